@@ -16,7 +16,7 @@ from zlib import crc32
 
 from crelay_tun.protocol.node import Node
 from crelay_tun.protocol.phy import RATES
-from crelay_tun.protocol.settings import Settings
+from crelay_tun.protocol.settings import Radio, Settings
 from crelay_tun.secure.keys import Keyring, MeshKey
 
 OFFERED = 2000  # packets a second
@@ -29,7 +29,7 @@ class Pair:
         keys, self.nodes, self.now, self.arrived = Keyring(MeshKey(bytes(range(32)))), [], 0.0, 0
         for number in (1, 2):
             rng, address = random.Random(number), IPv4Interface(f"10.77.0.{number}/24")
-            settings = Settings(id=number, keys=keys, addresses=(address,), rates=(RATES["54"],))
+            settings = Settings(id=number, keys=keys, addresses=(address,), radios=(Radio(0, (RATES["54"],)),))
             self.nodes.append(Node(settings, 0.0, rng, rng.randbytes))
         self.air, self.free_at = deque(), 0.0
         self.packet = HEADER + random.Random(0).randbytes(1500 - len(HEADER))

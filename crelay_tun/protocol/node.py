@@ -50,7 +50,7 @@ class Node:
         self.overlay = Overlay(
             settings, self.mesh, self._endpoint, self.counters, self.events, self.deliveries, entropy
         )
-        self._link = Link(0, settings, self._discovery.neighbours, rng)
+        self._link = Link(settings.radios[0], self._discovery.neighbours, rng)
         self._tellings = self._discovery.tellings
         self._rates: tuple[Phy, ...] = ()  # as the link state and the routes know them
         self._unheard = 0  # frames in a row that a neighbour of the first release may have missed
@@ -64,7 +64,9 @@ class Node:
         """Take a packet from the host."""
         self.overlay.send(packet, now)
 
-    def receive(self, raw: bytes, now: float, signal_dbm: float | None = None, mbps: float | None = None) -> None:
+    def receive(
+        self, raw: bytes, now: float, signal_dbm: float | None = None, mbps: float | None = None, link: int = 0
+    ) -> None:
         """Take an 802.11 frame from the radio, damaged or not, with or without its FCS."""
         frame = self._reader.read(raw)
         if frame is None or self._writer.wrote(frame.counter):
@@ -88,7 +90,7 @@ class Node:
         except Malformed:
             self.counters.rejected["malformed"] += 1
 
-    def echoed(self, frame: bytes, now: float) -> None:
+    def echoed(self, frame: bytes, now: float, link: int = 0) -> None:
         """The driver has reported one of this node's frames as sent."""
         self._link.echoed(frame, now)
 
@@ -139,7 +141,7 @@ class Node:
         self._reader.use(settings.keys)
         self._writer.use(settings.keys)
         self._discovery.configure(settings, now)
-        self._link.configure(settings)
+        self._link.configure(settings.radios[0])
         self._relay.reconfigure(settings)
         self._endpoint.reconfigure(settings, now)
         self.overlay.reconfigure(settings, now)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Final
 
 from crelay_tun.protocol.phy import Phy
-from crelay_tun.protocol.settings import DEFAULT_BODY
 from crelay_tun.protocol.view import Member, Reception
 
 AIR_USES: Final = ("header", "data", "resend", "preemptive", "repair", "feedback", "control")
@@ -81,10 +80,13 @@ class LinkReport:
     stuck: str | None  # the rate that it sends at, whatever it is asked
     ignored: tuple[str, ...]  # or the rates that it replaces with others
     echoes: str  # its reports of sent frames: "none", "sound", "early" or "late"
+    shares: tuple[int, ...] = ()  # the node's other radios on the same channel
 
 
 @dataclass(frozen=True)
 class NeighbourReport:
+    """One neighbour, over one link. Radios that share a channel are one link, under the lowest index."""
+
     id: int
     name: str
     inbound: Reception
@@ -93,6 +95,8 @@ class NeighbourReport:
     mbps: float | None  # the rate at which it is really heard
     silent_seconds: float
     prospect: Prospect | None = None  # of the way out, at the rate in use just now
+    radio: int | None = 0
+    wire: str | None = None
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,8 @@ class RouteReport:
     path: tuple[int, ...]  # ids, from this node to the member
     helpers: tuple[int, ...]  # nodes off the path that carry on what they overhear
     cost: float  # expected seconds of air time for a full packet
+    over: tuple[str, ...] = ()  # for each hop, "radio" or "wire"
+    radios: tuple[int, ...] = ()  # this node's that carry it; none if the first hop is a wire
 
     @property
     def goodput_mbps(self) -> float:
@@ -116,5 +122,5 @@ class Report:
     problems: tuple[str, ...]  # what is wrong now, each with its remedy
     tables: dict[str, tuple[int, int]]  # each table's size and bound
     prospects: dict[tuple[int, int], Prospect] = field(default_factory=dict)  # of those links, each at its best rate
-    link: LinkReport = LinkReport(DEFAULT_BODY, False, None, (), "none")
+    radios: dict[int, LinkReport] = field(default_factory=dict)  # by index
     notes: tuple[str, ...] = ()  # what the node has worked round

@@ -23,6 +23,16 @@ MAX_BODY = 3839  # the shorter of 802.11n's two limits
 MIN_MTU = 1280
 MAX_MTU = 2000  # with an Ethernet header, a VLAN tag and encryption, still one frame
 
+MAX_RADIOS = 8
+
+
+@dataclass(frozen=True)
+class Radio:
+    index: int = 0  # below MAX_RADIOS; it stays with the adapter while that is in use
+    rates: tuple[Phy, ...] = (RATES["1"],)  # those that it may send at; with several, it chooses for each frame
+    max_body: int = DEFAULT_BODY  # bytes of the longest frame body that the adapter is known to take
+    channel: int | None = None  # MHz; where it is unknown, the node finds out which of its radios share one
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -34,6 +44,5 @@ class Settings:
     accept_routes: bool = False
     tap: bool = False
     mtu: int = 1500
-    rates: tuple[Phy, ...] = (RATES["1"],)  # those that it may send at; with several, it chooses for each frame
-    max_body: int = DEFAULT_BODY  # bytes of the longest frame body that the adapter is known to take
+    radios: tuple[Radio, ...] = (Radio(),)
     tuning: Tuning = field(default_factory=Tuning)

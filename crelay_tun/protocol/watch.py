@@ -82,7 +82,7 @@ class Watch:
         }
         link = self._link.report()
         problems = [*self._problems(now), *problems]
-        return Report(me, neighbours, routes, links, tuple(problems), tables, prospects, link, tuple(_notes(link)))
+        return Report(me, neighbours, routes, links, tuple(problems), tables, prospects, {0: link}, tuple(_notes(link)))
 
     def _prospect(self, a: int, b: int, in_use: str | None) -> Prospect | None:
         graph = self._mesh.graph

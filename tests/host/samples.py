@@ -8,7 +8,7 @@ from pathlib import Path
 from crelay_tun.host.radio.radio import RadioState
 from crelay_tun.host.settings.config import Config
 from crelay_tun.host.status.snapshot import Snapshot
-from crelay_tun.protocol.report import Counters, NeighbourReport, Prospect, Report, RouteReport
+from crelay_tun.protocol.report import Counters, LinkReport, NeighbourReport, Prospect, Report, RouteReport
 from crelay_tun.protocol.view import Member, Reception
 from crelay_tun.secure.keys import MeshKey, encode_key
 
@@ -34,6 +34,7 @@ def snapshot(names=("barn", "mast", "pump"), counters=None, **report):
         )
     )
     whole = Report(
+        radios={0: LinkReport(2280, False, None, (), "none")},
         me=barn,
         neighbours=(NeighbourReport(MAST, mast.name, POOR, GOOD, -71, 5.5, 0.25, Prospect("mcs2", 9.1)),),
         routes=(RouteReport(pump, (BARN, MAST, PUMP), (), 0.04), RouteReport(mast, (BARN, MAST), (), 0.015)),

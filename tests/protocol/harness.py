@@ -15,7 +15,7 @@ from crelay_tun.coding import envelope
 from crelay_tun.protocol.node import Node
 from crelay_tun.protocol.phy import RATES, ladder
 from crelay_tun.protocol.report import Counters
-from crelay_tun.protocol.settings import Settings
+from crelay_tun.protocol.settings import Radio, Settings
 from crelay_tun.protocol.tuning import Tuning
 from crelay_tun.protocol.wire.frames import Frame, Reader
 from crelay_tun.protocol.wire.sections import read_acks, read_sections, read_statuses
@@ -101,7 +101,7 @@ class Air:
                 keys=KEYS,
                 name=name,
                 addresses=(ip_interface(f"10.0.0.{number}/24"),),
-                rates=ladder() if (rate := (rates or {}).get(name, "1")) == "auto" else (RATES[rate],),
+                radios=(Radio(0, ladder() if (rate := (rates or {}).get(name, "1")) == "auto" else (RATES[rate],)),),
                 tuning=tuning or Tuning(),
             )
             self.delivered[name] = []

@@ -128,7 +128,7 @@ class Daemon:
     def _attend(self, now: float) -> None:
         """Everything on the loop's thread that is not a packet."""
         node = self._node
-        if self._radio.repertoire != Repertoire(node.settings.rates, node.settings.max_body):
+        if self._radio.repertoire != Repertoire(node.settings.radios[0].rates, node.settings.radios[0].max_body):
             self._reconfigure()
         if self._announced() != node.settings.announce:
             self._reconfigure()

@@ -8,7 +8,7 @@ from crelay_tun.host.errors import UserError
 from crelay_tun.host.radio.settings import Repertoire
 from crelay_tun.host.settings.config import Config
 from crelay_tun.host.settings.textfile import read_text
-from crelay_tun.protocol.settings import MAX_NAME_BYTES, Settings
+from crelay_tun.protocol.settings import MAX_NAME_BYTES, Radio, Settings
 from crelay_tun.secure.keys import Keyring, MeshKey, decode_key
 
 MACHINE_ID_FILES = (Path("/etc/machine-id"), Path("/var/lib/dbus/machine-id"))
@@ -52,8 +52,7 @@ def node_settings(config: Config, keys: Keyring, node: int, repertoire: Repertoi
         accept_routes=config.accept_routes,
         tap=config.tap,
         mtu=config.mtu,
-        rates=repertoire.rates,
-        max_body=repertoire.max_body,
+        radios=(Radio(0, repertoire.rates, repertoire.max_body),),
     )
 
 

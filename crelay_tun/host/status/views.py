@@ -37,7 +37,7 @@ def status(snapshot: Snapshot) -> Json:
             "frequency_mhz": radio.mhz,
             "width_mhz": radio.width,
             "txpower_dbm": radio.txpower,
-            "max_frame": snapshot.report.link.body,
+            "max_frame": snapshot.report.radios[0].body,
         },
         "codec": snapshot.codec,
         "compiled": COMPILED,

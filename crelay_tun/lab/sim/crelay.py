@@ -18,7 +18,7 @@ from crelay_tun.lab.topology import Topology
 from crelay_tun.protocol.node import Node
 from crelay_tun.protocol.phy import Phy
 from crelay_tun.protocol.report import Counters, Event, Report
-from crelay_tun.protocol.settings import MAX_NAME_BYTES, Settings
+from crelay_tun.protocol.settings import MAX_NAME_BYTES, Radio, Settings
 from crelay_tun.secure.keys import Keyring, MeshKey
 
 START_SPREAD = 0.5  # seconds within which the nodes come up, so that their timers are not in step
@@ -56,8 +56,7 @@ class Simulation(Network):
                 keys=keys,
                 name=name.encode()[:MAX_NAME_BYTES].decode(errors="ignore"),
                 addresses=(self.addresses[name],),
-                rates=self.choices[name],
-                max_body=given.max_body,
+                radios=(Radio(0, self.choices[name], given.max_body),),
                 tuning=given.tuning,
             )
             for name in topology.nodes
@@ -99,7 +98,7 @@ class Simulation(Network):
 
     def reconfigure(self, name: str, settings: Settings) -> None:
         self.settings[name] = settings
-        self.medium.set_timing(name, settings.rates[0])
+        self.medium.set_timing(name, settings.radios[0].rates[0])
         if host := self.hosts.get(name):
             host.node.reconfigure(settings, self.now + host.epoch)
             self._poll(host)

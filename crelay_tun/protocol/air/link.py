@@ -16,7 +16,7 @@ from crelay_tun.protocol.links.neighbours import Neighbours
 from crelay_tun.protocol.links.outlook import Outlook
 from crelay_tun.protocol.phy import FCS_BYTES, MAC_BYTES, RATES, Outgoing, Phy
 from crelay_tun.protocol.report import LinkReport
-from crelay_tun.protocol.settings import Settings
+from crelay_tun.protocol.settings import Radio
 from crelay_tun.protocol.wire.constants import LONG_FRAME
 from crelay_tun.protocol.wire.draft import Draft
 from crelay_tun.protocol.wire.readings import Reading
@@ -29,10 +29,10 @@ AROUND: Final = 70  # bytes of a short frame besides its announcements and data
 
 
 class Link:
-    def __init__(self, index: int, settings: Settings, neighbours: Neighbours, rng: random.Random) -> None:
-        self.index = index
+    def __init__(self, radio: Radio, neighbours: Neighbours, rng: random.Random) -> None:
+        self.index = radio.index
         self._neighbours, self._pacer, self._turns, self._crowd = neighbours, Pacer(), Turns(rng), Crowd()
-        self._driver, self._body = Driver(settings.rates), Body(settings.max_body)
+        self._driver, self._body = Driver(radio.rates), Body(radio.max_body)
         self._used = 0.0  # seconds of air, heard or sent
         self._last_long = -math.inf  # when a long frame was last heard or sent
         self._meant_for = -1  # the label of the latest long frame's next hop
@@ -40,12 +40,12 @@ class Link:
         self._counter = 0  # of that frame
         self._use_rates()
 
-    def configure(self, settings: Settings) -> None:
-        if settings.rates != self._driver.asked:
-            self._driver = Driver(settings.rates)
+    def configure(self, radio: Radio) -> None:
+        if radio.rates != self._driver.asked:
+            self._driver = Driver(radio.rates)
             self._use_rates()
-        if settings.max_body != self._body.most:
-            self._body = Body(settings.max_body)
+        if radio.max_body != self._body.most:
+            self._body = Body(radio.max_body)
 
     def _use_rates(self) -> None:
         self.rates = self._driver.usable

@@ -63,10 +63,10 @@ class Origin:
         self._lot = 1.0  # its place in the queue of those who have drift to tell
         self._overtaken = 0
         self.configure(settings)
-        self.send_at(settings.rates[0], settings.rates)
+        self.send_at(settings.radios[0].rates[0], settings.radios[0].rates)
 
     def configure(self, settings: Settings) -> None:
-        self._body = settings.max_body
+        self._body = settings.radios[0].max_body
         self.member = Member(
             settings.id, self._boot, settings.name, settings.tap, settings.mtu, settings.addresses, settings.announce
         )

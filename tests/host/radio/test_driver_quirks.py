@@ -11,6 +11,7 @@ import pytest
 
 from crelay_tun.protocol.node import Node
 from crelay_tun.protocol.phy import RATES
+from crelay_tun.protocol.settings import Radio as Tuned
 from crelay_tun.protocol.settings import Settings
 from crelay_tun.secure.keys import Keyring, MeshKey
 from tests.host.radio.bench import Rig, Tap, isolated
@@ -29,7 +30,9 @@ class Pair:
         keys = Keyring(MeshKey(bytes(32)))
         self.ends = []
         for n in 1, 2:
-            settings = Settings(n, keys, f"n{n}", (IPv4Interface(f"10.0.0.{n}/24"),), rates=(RATES[RATE],))
+            settings = Settings(
+                n, keys, f"n{n}", (IPv4Interface(f"10.0.0.{n}/24"),), radios=(Tuned(0, (RATES[RATE],)),)
+            )
             node = Node(settings, 0.0, random.Random(n), self.rng.randbytes)
             self.ends.append((Tap(f"mon{n}"), Rig(f"mon{n}", RATE).__enter__(), node))
         self.a, self.b = (node for _, _, node in self.ends)

@@ -73,4 +73,4 @@ def test_the_node_is_told_the_limits_of_an_adapter_that_was_swapped_in(monkeypat
     source = Source(flags=flags | {"key-file": str(write(tmp_path / "key", KEY_TEXT))})
     threading.Thread(target=swap).start()
     Daemon(source, source.load(), identity.read_keys(source.load())).run()
-    assert [settings.max_body for settings in told] == [2280, 1560]
+    assert [settings.radios[0].max_body for settings in told] == [2280, 1560]

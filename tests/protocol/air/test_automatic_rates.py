@@ -121,8 +121,8 @@ def test_a_limit_on_length_is_found_and_told(body, phy):
     assert load(net, 1, 150, goal="c")[0] > 135
     for name in "ab":
         report = net.report(name)
-        assert body - 50 <= report.link.body <= body
-        assert any(f"{report.link.body} bytes" in note for note in report.notes)
+        assert body - 50 <= report.radios[0].body <= body
+        assert any(f"{report.radios[0].body} bytes" in note for note in report.notes)
 
 
 def test_an_outage_is_not_taken_for_a_limit():
@@ -131,13 +131,13 @@ def test_an_outage_is_not_taken_for_a_limit():
     load(net, 0.3, 500)
     set_signal(net, "ab", 15)
     load(net, 1, 1000)
-    assert (net.report("a").link.body, net.report("a").notes) == (2280, ())
+    assert (net.report("a").radios[0].body, net.report("a").notes) == (2280, ())
 
 
 @pytest.mark.parametrize(("stuck", "phy"), [("1", None), ("6", None), ("1", RATES["mcs2"])])
 def test_a_stuck_rate_is_found_counted_and_forgotten_once_it_is_cured(stuck, phy):
     net = mesh({"ab": 15}, stuck=stuck, phy=phy)
-    assert net.report("a").link.stuck == stuck
+    assert net.report("a").radios[0].stuck == stuck
     before = net.node("a").counters.air_by_rate.get(stuck, 0.0)
     goodput, frames = load(net, 6 / RATES[stuck].mbps, 600)  # long beside a round that one collision holds up
     assert goodput > 62 * RATES[stuck].mbps
@@ -145,5 +145,5 @@ def test_a_stuck_rate_is_found_counted_and_forgotten_once_it_is_cured(stuck, phy
     assert counted == pytest.approx(sum(aired.end - aired.start for aired in frames), rel=0.1)
     net.medium.radios = replace(net.medium.radios, stuck=None)
     net.run(6)
-    assert net.report("a").link.stuck is None
+    assert net.report("a").radios[0].stuck is None
     assert load(net, 0.5, 1000)[0] > 800

@@ -69,7 +69,7 @@ def test_a_driver_that_keeps_stalling_is_handed_no_more_frames(stall):
         assert air.in_driver("a") <= 2
         air.run(0.1)
         assert air.delivered["b"][-3:] == packets
-    assert node.report(air.now).link.echoes == "sound"
+    assert node.report(air.now).radios[0].echoes == "sound"
 
 
 def test_polls_handed_over_during_another_frame_are_known_to_follow_it():
@@ -96,7 +96,7 @@ def goodput(**quirk):
     net, flow = Simulation(CHAIN, Conditions(**quirk)), Flow(CHAIN.nodes[0], CHAIN.nodes[-1])
     net.run(15)
     udp(net, flow, 1)
-    return udp(net, flow, 12).packets_per_s, {net.report(name).link.echoes for name in CHAIN.nodes[:-1]}
+    return udp(net, flow, 12).packets_per_s, {net.report(name).radios[0].echoes for name in CHAIN.nodes[:-1]}
 
 
 @pytest.fixture(scope="module")
