@@ -27,10 +27,12 @@ def read(text):
         assert "\n" not in str(error), error
         return
     assert MIN_MTU <= found.mtu <= MAX_MTU
-    assert found.max_frame is None or MIN_BODY <= found.max_frame <= MAX_BODY
-    assert found.txpower is None or 0 <= found.txpower <= 40
+    for radio in found.radios:
+        assert radio.sending.max_frame is None or MIN_BODY <= radio.sending.max_frame <= MAX_BODY
+        assert radio.txpower is None or 0 <= radio.txpower <= 40
+        assert radio.device.isprintable()
     assert len(found.address) <= MAX_ADDRESSES and len(found.announce) <= MAX_PREFIXES
-    assert f"{found.radio}{found.interface}{found.name}{found.key_file}".isprintable()
+    assert f"{found.interface}{found.name}{found.key_file}".isprintable()
 
 
 def one_input(data):

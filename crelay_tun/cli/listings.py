@@ -73,7 +73,7 @@ def links(interface: options.Daemon = None, as_json: options.Json = False) -> No
     if as_json:
         print_json(reply)
     elif reply["neighbours"]:
-        _print_neighbours(reply["neighbours"], len(reply["neighbours"]))
+        _print_neighbours(reply["neighbours"], len(reply["neighbours"]), named=True)
     else:
         print("No node is heard; `crelay-tun status` says why.")
 
@@ -86,7 +86,7 @@ def routes(interface: options.Daemon = None, as_json: options.Json = False) -> N
     elif reply["routes"]:
         label = Labels([reply["node"], *reply["routes"]])
         print_table(
-            ("node", "addresses", "announces", "expect", "air time", "via"),
+            ("node", "addresses", "announces", "expect", "air time", "link", "via"),
             (
                 (
                     label(route),
@@ -94,6 +94,7 @@ def routes(interface: options.Daemon = None, as_json: options.Json = False) -> N
                     " ".join(route["prefixes"]) or "-",
                     goodput(route),
                     f"{route['cost_seconds'] * 1000:.1f} ms",
+                    "+".join(route.get("via", ())) or "-",
                     " > ".join(map(label, route["hops"][:-1])) or "direct",
                 )
                 for route in reply["routes"]
@@ -111,7 +112,8 @@ def topology(interface: options.Daemon = None) -> None:
 def print_status(state: Json) -> None:
     reachable, neighbours = state["reachable_nodes"], state["neighbours"]
     summary = f"{_count(reachable, 'node')} reachable, {_count(len(neighbours), 'neighbour')}"
-    if not reachable or not state["radio"]["up"]:
+    own = _radios(state) + state.get("wires", [])
+    if not reachable or not any(link["up"] for link in own):
         print_marked("Not working:", "red", summary)
     elif state["problems"]:
         print_marked("Working, with problems:", "yellow", summary)
@@ -122,15 +124,19 @@ def print_status(state: Json) -> None:
     print_fields(_fields(state))
     if neighbours:
         print()
-        _print_neighbours(neighbours, SHOWN_NEIGHBOURS)
+        _print_neighbours(neighbours, SHOWN_NEIGHBOURS, named=len(own) > 1 or bool(state.get("wires")))
     if state["notes"]:
         print()
         _print_remarks("Note:", "cyan", state["notes"])
 
 
-def _fields(state: Json) -> dict[str, object]:
-    node, radio, packets, sizes, frames = (state[key] for key in ("node", "radio", "packets", "bytes", "frames"))
-    radio_facts = (
+def _radios(state: Json) -> list[Json]:
+    """A daemon of the first release may still be running after an upgrade."""
+    return list(state.get("radios", [state["radio"]]))
+
+
+def _radio(radio: Json) -> str:
+    facts = (
         radio["device"] + ("" if radio["up"] else " (away)"),
         radio["frequency_mhz"] and f"{radio['frequency_mhz']} MHz",
         radio["width_mhz"] and f"{radio['width_mhz']} MHz wide",
@@ -138,13 +144,22 @@ def _fields(state: Json) -> dict[str, object]:
         "choosing its rates"
         if radio["rate"] == "auto"
         else f"sending at {radio['rate']}{'' if radio['rate'].startswith('mcs') else ' Mbit/s'}",
+        radio.get("shares_channel") and f"on one channel with {' and '.join(radio['shares_channel'])}",
     )
+    return ", ".join(filter(None, facts))
+
+
+def _fields(state: Json) -> dict[str, object]:
+    node, packets, sizes, frames = (state[key] for key in ("node", "packets", "bytes", "frames"))
+    radios = _radios(state)
+    wires = (f"{wire['kind']} {wire['name']}{'' if wire['up'] else ' (down)'}" for wire in state.get("wires", ()))
     kind = f"{state['interface']} ({state['mode'].upper()}, MTU {state['mtu']})"
     return {
         "node": f"{node['name']} ({node['id']}), up {duration(state['uptime_seconds'])}",
         "interface": " ".join([kind, *node["addresses"]]),
         "announces": " ".join(node["prefixes"]),
-        "radio": ", ".join(filter(None, radio_facts)),
+        **{f"radio {n}" if len(radios) > 1 else "radio": _radio(radio) for n, radio in enumerate(radios, 1)},
+        "wires": ", ".join(wires),
         "key": ", also accepting ".join(state["key_fingerprints"]),
         "packets": f"{packets['sent']:,} sent ({size(sizes['sent'])}), "
         f"{packets['delivered']:,} delivered ({size(sizes['delivered'])}), {packets['relayed']:,} relayed",
@@ -158,23 +173,29 @@ def _fields(state: Json) -> dict[str, object]:
     }
 
 
-def _print_neighbours(neighbours: list[Json], most: int) -> None:
+def _print_neighbours(neighbours: list[Json], most: int, named: bool) -> None:
+    """A row for each link to each. `named` adds a column for the link."""
     label = Labels(neighbours)
     print_table(
-        ("neighbour", "address", "rate", "expect", "lost in/out", "damaged in/out", "signal", "heard at", "silent"),
+        (
+            *("neighbour", "address", *["link"] * named),
+            *("rate", "expect", "lost in/out", "damaged in/out", "signal", "heard at", "silent"),
+        ),
         (
             (
                 label(each),
                 address(each),
-                rate(each),
-                goodput(each),
-                f"{share(each['in'], 'erasure')} / {share(each['out'], 'erasure')}",
-                f"{share(each['in'], 'damaged')} / {share(each['out'], 'damaged')}",
-                "-" if each["signal_dbm"] is None else f"{each['signal_dbm']:.0f} dBm",
-                "-" if each["mbps"] is None else f"{each['mbps']:g} Mbit/s",
-                duration(each["silent_seconds"]),
+                *[way.get("via") or "-"] * named,
+                rate(way),
+                goodput(way),
+                f"{share(way['in'], 'erasure')} / {share(way['out'], 'erasure')}",
+                f"{share(way['in'], 'damaged')} / {share(way['out'], 'damaged')}",
+                "-" if way["signal_dbm"] is None else f"{way['signal_dbm']:.0f} dBm",
+                "-" if way["mbps"] is None else f"{way['mbps']:g} Mbit/s",
+                duration(way["silent_seconds"]),
             )
             for each in neighbours[:most]
+            for way in each.get("links", [each])
         ),
     )
     if len(neighbours) > most:

@@ -14,10 +14,18 @@ Daemon = Annotated[
     str | None, Option("--interface", metavar="NAME", help="The daemon to ask, if several run on this host.")
 ]
 
-Radio = Annotated[str | None, Option(metavar="DEVICE", help="The Wi-Fi adapter, or a monitor interface.")]
+Radio = Annotated[
+    list[str] | None,
+    Option(
+        metavar="DEVICE",
+        help="A Wi-Fi adapter or monitor interface; may be repeated, and have its own settings: wlan1,channel=6",
+    ),
+]
 Address = Annotated[list[str] | None, Option(metavar="IP/LENGTH", help="This node's address; may be repeated.")]
-Channel = Annotated[str | None, Option(metavar="N", help="The channel's number or MHz; the same on every node.")]
-Rate = Annotated[str | None, Option(metavar="MBIT/S", help="Fix the rate: 1 to 54, or mcs0 to mcs7. Default: auto.")]
+Channel = Annotated[list[str] | None, Option(metavar="N", help="The channel's number or MHz; once, or for each radio.")]
+Rate = Annotated[
+    list[str] | None, Option(metavar="MBIT/S", help="Fix the rate: 1 to 54, or mcs0 to mcs7. Default: auto.")
+]
 NodeName = Annotated[str | None, Option("--name", metavar="TEXT", help="This node's name. Default: the host name.")]
 Tap = Annotated[
     bool | None, Option("--tap/--no-tap", help="Carry Ethernet frames, not IP packets.", show_default=False)

@@ -27,7 +27,7 @@ def ping(
 ) -> None:
     """Time round trips to a node. Fails if none is answered."""
     route, label = _route_to(node, interface)
-    _print_hops(route["hops"], label)
+    _print_hops(route, route["hops"], label)
     print()
     times: list[float] = []
     sent, due = 0, 0.0
@@ -53,7 +53,7 @@ def trace(node: Target, interface: options.Daemon = None, as_json: options.Json 
     if as_json:
         print_json({"format": FORMAT, **route, "hops": hops})
     else:
-        _print_hops(hops, label)
+        _print_hops(route, hops, label)
         print(f"The whole path should carry {goodput(route)}.")
         if route["helpers"]:
             print(plain(f"Helping, by what they overhear: {', '.join(map(label, route['helpers']))}"))
@@ -104,15 +104,16 @@ def _timed(hop: Json, interface: str | None) -> float | None:
     return first and min(first, _probe(hop, interface) or first)
 
 
-def _print_hops(hops: list[Json], label: Labels) -> None:
+def _print_hops(route: Json, hops: list[Json], label: Labels) -> None:
     timed = any("round_trip_seconds" in hop for hop in hops)
     print_table(
-        ("hop", "node", "address", "rate", "expect", "lost", "damaged", "round trip" if timed else ""),
+        ("hop", "node", "address", "link", "rate", "expect", "lost", "damaged", "round trip" if timed else ""),
         (
             (
                 str(number),
                 label(hop),
                 address(hop),
+                (number == 1 and "+".join(route.get("via", ()))) or hop.get("over", "radio"),
                 rate(hop),
                 goodput(hop),
                 share(hop["link"], "erasure"),

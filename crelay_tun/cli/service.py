@@ -21,16 +21,18 @@ def up(
         str | None, Option(metavar="FILE", help="A key that is also accepted, while the mesh changes keys.")
     ] = None,
     channel: options.Channel = None,
-    width: Annotated[str | None, Option(metavar="MHZ", help="The channel's width: 20 or 40.")] = None,
-    txpower: Annotated[str | None, Option(metavar="DBM", help="Transmit power, within the legal limit.")] = None,
+    width: Annotated[list[str] | None, Option(metavar="MHZ", help="The channel's width: 20 or 40.")] = None,
+    txpower: Annotated[list[str] | None, Option(metavar="DBM", help="Transmit power, within the legal limit.")] = None,
     rate: options.Rate = None,
     max_frame: Annotated[
-        str | None, Option(metavar="BYTES", help="The longest frame body, 1000 to 3839. Default: by the driver.")
+        list[str] | None, Option(metavar="BYTES", help="The longest frame body, 1000 to 3839. Default: by the driver.")
     ] = None,
     stbc: Annotated[bool | None, options.switch("stbc", "Send one 802.11n stream over two antennas.")] = None,
     ldpc: Annotated[bool | None, options.switch("ldpc", "Send 802.11n frames in the LDPC code.")] = None,
     short_guard: Annotated[bool | None, options.switch("short-guard", "Use 802.11n's short guard interval.")] = None,
-    streams: Annotated[str | None, Option(metavar="N", help="2 adds mcs8 to mcs15 to the rates. Default: 1.")] = None,
+    streams: Annotated[
+        list[str] | None, Option(metavar="N", help="2 adds mcs8 to mcs15 to the rates. Default: 1.")
+    ] = None,
     wide_frames: Annotated[
         bool | None, options.switch("wide-frames", "Send 802.11n frames 40 MHz wide; needs --width 40.")
     ] = None,
@@ -90,7 +92,7 @@ def up(
         metrics=metrics,
     )
     source = dataclasses.replace(locate(name, config), flags=flags)
-    if name is None and config is None and (radio is not None or not source.has_file()):
+    if name is None and config is None and (radio or not source.has_file()):
         if not flags:
             raise UserError(
                 f"{source.file} does not exist; run `crelay-tun init`, or give --radio, --address and --key-file"

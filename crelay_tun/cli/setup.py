@@ -14,6 +14,7 @@ from crelay_tun.cli import options
 from crelay_tun.host.errors import plain
 
 if TYPE_CHECKING:
+    from crelay_tun.host.radio.settings import RadioSettings
     from crelay_tun.host.settings.config import Config
 
 
@@ -58,8 +59,8 @@ def init(
         f"{'A new' if is_new else 'The'} mesh key is in {made.key_file}, "
         f"with fingerprint {read_key(made.key_file).fingerprint}.",
         "",
-        "Check its adapter, and start this node:",
-        f"    sudo {shlex.join(['crelay-tun', 'doctor', '--radio', made.radio])}",
+        f"Check its adapter{'s' * (len(made.radios) > 1)}, and start this node:" if made.radios else "Start this node:",
+        *(f"    sudo {shlex.join(['crelay-tun', 'doctor', '--radio', each.device])}" for each in made.radios),
         f"    sudo {shlex.join(start)}",
         *(
             []
@@ -75,16 +76,33 @@ def init(
 
 
 def _next_node(name: str | None, config: "Config") -> list[str]:
-    words = ["crelay-tun", "init", *([name] if name else []), "--radio", config.radio]
+    words = ["crelay-tun", "init", *([name] if name else [])]
+    for radio in config.radios:
+        words += ["--radio", radio.device]
+        own = {"channel": radio.channel, "rate": radio.sending.rate and radio.sending.rate.name}
+        for key, value in own.items():
+            if value and len(config.radios) > 1:
+                words[-1] += f",{key}={value}"
+            elif value:
+                words += [f"--{key}", value]
     for address in config.address:
         network = address.network
         following = (int(address.ip) - int(network[0]) + 1) % max(1, network.num_addresses - 1) or 1
         words += ["--address", f"{network[following % network.num_addresses]}/{network.prefixlen}"]
-    if config.channel:
-        words += ["--channel", config.channel]
-    if config.rate:
-        words += ["--rate", config.rate.name]
     return [*words, *(["--tap"] if config.tap else []), "--key-file", "-"]
+
+
+def _radio_fields(radio: "RadioSettings", suffix: str) -> dict[str, object]:
+    sending = radio.sending
+    fields = {
+        "radio": radio.device + (" (taken even if in use)" if radio.force else ""),
+        "channel": radio.channel,
+        "width": radio.width and f"{radio.width} MHz",
+        "txpower": None if radio.txpower is None else f"{radio.txpower:g} dBm",
+        "rate": ", ".join([sending.rate_name, *sending.options]).replace("streams", "two streams"),
+        "max-frame": sending.max_frame and f"{sending.max_frame} bytes",
+    }
+    return {key + suffix: value for key, value in fields.items()}
 
 
 def check(name: options.Name = None, config: options.ConfigFile = None) -> None:
@@ -98,14 +116,12 @@ def check(name: options.Name = None, config: options.ConfigFile = None) -> None:
     found = source.load()
     keys = read_keys(found)
     print(plain(f"{source.file} is valid."))
+    of_radios: dict[str, object] = {}
+    for number, radio in enumerate(found.radios, 1):
+        of_radios |= _radio_fields(radio, f" {number}" if len(found.radios) > 1 else "")
     print_fields(
         {
-            "radio": found.radio + (" (taken even if in use)" if found.force else ""),
-            "channel": found.channel,
-            "width": found.width and f"{found.width} MHz",
-            "txpower": None if found.txpower is None else f"{found.txpower:g} dBm",
-            "rate": ", ".join([found.rate_name, *found.sending.options]).replace("streams", "two streams"),
-            "max-frame": found.max_frame and f"{found.max_frame} bytes",
+            **of_radios,
             "interface": f"{found.interface} ({'TAP' if found.tap else 'TUN'}, MTU {found.mtu})",
             "name": found.name or host_name(),
             "address": ", ".join(map(str, found.address)),

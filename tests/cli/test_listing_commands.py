@@ -76,16 +76,16 @@ def test_a_peers_name_is_neither_markup_nor_an_escape(ask, daemon, command):
 
 def test_routes_show_the_path(ask):
     assert rows(ask("routes").out)[1:] == [
-        "mast 10.77.0.2 - 0.74 Mbit/s 15.0 ms direct",
-        "pump 10.77.0.3 192.168.5.0/24 0.28 Mbit/s 40.0 ms mast",
+        "mast 10.77.0.2 - 0.74 Mbit/s 15.0 ms wlan1 direct",
+        "pump 10.77.0.3 192.168.5.0/24 0.28 Mbit/s 40.0 ms wlan1 mast",
     ]
 
 
 @pytest.mark.parametrize("node", ["pump", "PUMP", "10.77.0.3", "10.77.0.3/24", f"{PUMP:016X}", "3a57f"])
 def test_trace_takes_a_name_an_address_or_an_id(ask, node):
     assert rows(ask("trace", node).out)[1:] == [
-        "1 mast 10.77.0.2 mcs1 8.4 Mbit/s 10% 25% 12.0 ms",
-        "2 pump 10.77.0.3 - - 40% 50% 34.0 ms",
+        "1 mast 10.77.0.2 wlan1 mcs1 8.4 Mbit/s 10% 25% 12.0 ms",
+        "2 pump 10.77.0.3 radio - - 40% 50% 34.0 ms",
         "The whole path should carry 0.28 Mbit/s.",
     ]
 

@@ -46,7 +46,11 @@ def test_inits_advice_sets_up_the_next_node(run, folder, tmp_path, monkeypatch):
     assert run(*shlex.split(re.search("sudo crelay-tun (init .*)", advice)[1])).code == 0
     second = config.locate("farm", None).load()
     assert list(map(str, second.address)) == ["10.77.0.2/24", "fd77::2/64"]
-    assert (second.channel, second.rate.name, read_key(second.key_file)) == ("6", "11", read_key(first.key_file))
+    assert (second.radios[0].channel, second.radios[0].sending.rate_name, read_key(second.key_file)) == (
+        "6",
+        "11",
+        read_key(first.key_file),
+    )
     assert read_key(first.key_file).fingerprint in run("check", "farm").out
 
 
@@ -156,3 +160,13 @@ def test_no_command_pays_for_anothers_libraries():
     code = "import sys, crelay_tun.cli.main; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert not loaded & {"numpy", "rich", "pyroute2", "prometheus_client", "crelay_tun.lab"}
+
+
+def test_init_writes_two_radios_and_its_advice_gives_the_next_node_the_same(run, folder, tmp_path, monkeypatch):
+    advice = run(*INIT, "--channel", "1", "--radio", "wlan2,rate=6", "--channel", "36").out
+    first = config.locate("farm", None).load().radios
+    assert [(radio.channel, radio.sending.rate_name) for radio in first] == [("1", "auto"), ("36", "6")]
+    assert "radio 2 wlan2 channel 2 36 rate 2 6" in " ".join(run("check", "farm").out.split())
+    monkeypatch.setattr(config, "FOLDER", tmp_path / "next")
+    assert run(*shlex.split(re.search("sudo crelay-tun (init .*) -", advice)[1]), folder / "farm.key").code == 0
+    assert config.locate("farm", None).load().radios == first

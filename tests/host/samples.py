@@ -5,7 +5,7 @@ from collections import Counter
 from ipaddress import ip_interface, ip_network
 from pathlib import Path
 
-from crelay_tun.host.radio.radio import RadioState
+from crelay_tun.host.radio.settings import RadioSettings, RadioState, RadioStatus
 from crelay_tun.host.settings.config import Config
 from crelay_tun.host.status.snapshot import Snapshot
 from crelay_tun.protocol.report import Counters, LinkReport, NeighbourReport, Prospect, Report, RouteReport
@@ -37,19 +37,22 @@ def snapshot(names=("barn", "mast", "pump"), counters=None, **report):
         radios={0: LinkReport(2280, False, None, (), "none")},
         me=barn,
         neighbours=(NeighbourReport(MAST, mast.name, POOR, GOOD, -71, 5.5, 0.25, Prospect("mcs2", 9.1)),),
-        routes=(RouteReport(pump, (BARN, MAST, PUMP), (), 0.04), RouteReport(mast, (BARN, MAST), (), 0.015)),
+        routes=(
+            RouteReport(pump, (BARN, MAST, PUMP), (), 0.04, ("radio", "radio"), (0,)),
+            RouteReport(mast, (BARN, MAST), (), 0.015, ("radio",), (0,)),
+        ),
         links={(BARN, MAST): GOOD, (MAST, BARN): POOR, (MAST, PUMP): POOR, (PUMP, MAST): GOOD},
         problems=(),
         tables={"records": (3, 512)},
         prospects={(BARN, MAST): Prospect("mcs1", 8.4)},
     )
     return Snapshot(
-        config=Config("wlan1", Path("mesh.key"), address=barn.addresses),
+        config=Config((RadioSettings("wlan1"),), Path("mesh.key"), address=barn.addresses),
         fingerprints=(KEY.fingerprint,),
         report=dataclasses.replace(whole, **report),
         counters=counters
         or Counters(frames_whole=900, frames_repaired=70, dropped=Counter(no_route=2), air_by_rate={"mcs2": 1.5}),
-        radio=RadioState(True, "crmon0", 2437, 20, 17.0),
+        radios=(RadioStatus(0, RadioSettings("wlan1"), RadioState(True, "crmon0", 2437, 20, 17.0)),),
         codec="avx2",
         uptime=300.0,
         metrics="127.0.0.1:9777",

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import math
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -46,8 +47,10 @@ def validate(settings: RadioSettings) -> None:
 class Adapter:
     """May be taken and given back many times. After any error from `take`, call `give_back`."""
 
-    def __init__(self, settings: RadioSettings, log: Log) -> None:
+    def __init__(self, settings: RadioSettings, log: Log, taken: Callable[[], Collection[str]] = tuple) -> None:
         self._settings, self._log = settings, log
+        self._taken = taken  # the interfaces of the node's other radios, whose address may be the same as this one's
+        self.found = settings.device  # the name that it had when it was last taken
         self.hardware_address = b""  # of the first device taken, by which it is known if it returns under a new name
         self.state = RadioState(False, settings.device)
         self._undo = contextlib.ExitStack()
@@ -62,6 +65,7 @@ class Adapter:
     def take(self) -> None:
         validate(self._settings)
         device = self._find()
+        self.found = device.name
         address = netdev.permanent_address(device)
         self._driver = netdev.driver(device.name)
         self._swapped = self._first not in (None, (address, self._driver))
@@ -87,10 +91,11 @@ class Adapter:
 
     def _find(self) -> Netdev:
         name = self._settings.device
-        named = netdev.look(name)
+        taken = self._taken()
+        named = None if name in taken else netdev.look(name)
         if self.hardware_address:
             for device in [named, *netdev.every()]:
-                if device and netdev.permanent_address(device) == self.hardware_address:
+                if device and device.name not in taken and netdev.permanent_address(device) == self.hardware_address:
                     return device
             if named is None:
                 raise UserError(f"{name} has been unplugged; waiting for it to return")

@@ -3,6 +3,8 @@
 import errno
 import socket
 from collections import deque
+from collections.abc import Callable, Collection
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Final, Self
 
@@ -25,18 +27,26 @@ FIRST_PAUSE, LONGEST_PAUSE = 0.001, 0.064  # seconds between tries at a full dri
 STALL_SECONDS: Final = 5.0  # a driver that takes nothing for this long is stuck, and is set up afresh
 WATCH_SECONDS: Final = 2.0  # between looks at a working adapter; each costs a few system calls
 RETURN_SECONDS: Final = 1.0  # between looks for one that is away
+WORK_SECONDS: Final = 0.02  # between looks at whether an adapter has been set up or put back
 
 _FULL: Final = errno.EAGAIN, errno.ENOBUFS, errno.ENOMEM
 _KEY_END: Final = MAC_HEADER + 24  # an echo is known by the start of its body: drivers rewrite the header and the tail
 
 
 class Radio:
-    """The socket is closed and opened only in `tick`, never both in one call, so a caller sees each change."""
+    """The socket is closed and opened only in `tick`, never both in one call, so a caller sees each change.
 
-    def __init__(self, settings: RadioSettings, log: Log) -> None:
-        self._adapter = Adapter(settings, log)
+    A driver may take seconds to set an adapter up or put it back. With `aside`, `tick` leaves that to a thread.
+    """
+
+    def __init__(
+        self, settings: RadioSettings, log: Log, taken: Callable[[], Collection[str]] = tuple, aside: bool = False
+    ) -> None:
+        self._adapter = Adapter(settings, log, taken)
         self._log = log
-        self._sending = settings.sending
+        self.settings = settings
+        self._worker = ThreadPoolExecutor(1, "radio") if aside else None
+        self._work: Future[socket.socket | None] | None = None  # while there is some, the adapter is the worker's
         self._rate: Phy | None = None  # of the latest frame
         self._header = b""  # which asks for that rate
         self._socket: socket.socket | None = None
@@ -50,12 +60,29 @@ class Radio:
         self.deadline = 0.0
 
     def __enter__(self) -> Self:
-        unbound_socket().close()  # a missing capability is found before the adapter is touched
-        self._open()
+        self.open()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._close()
+        self.close()
+
+    def open(self) -> None:
+        """Raises UserError where `tick` would report the problem and try again."""
+        unbound_socket().close()  # a missing capability is found before the adapter is touched
+        self._socket = self._take()
+
+    def close(self) -> None:
+        try:
+            self._finish_work()
+        finally:
+            self._give_back(self._let_go())
+            if self._worker:
+                self._worker.shutdown()
+
+    @property
+    def names(self) -> tuple[str, str]:
+        """Of the adapter's interface as it was found, and of its monitor."""
+        return self._adapter.found, self._adapter.state.interface
 
     @property
     def hardware_address(self) -> bytes:
@@ -70,12 +97,13 @@ class Radio:
         return self._socket.fileno() if self._socket else None
 
     def state(self) -> RadioState:
-        return replace(self._adapter.state, problem=self._problem)
+        return replace(self._adapter.state, up=self._socket is not None, problem=self._problem)
 
     def change(self, sending: Sending) -> None:
         """Raises UserError, and changes nothing, where the channel or the adapter cannot do it."""
+        self._finish_work()
         self._adapter.change(sending)
-        self._sending = sending
+        self.settings = replace(self.settings, sending=sending)
         self._rate = None
 
     def read(self) -> list[Heard]:
@@ -129,7 +157,8 @@ class Radio:
         if len(frame) - MAC_HEADER > self._adapter.repertoire.max_body:
             return True  # built for an earlier limit; it could hang this adapter
         if rate is not self._rate:
-            self._rate, self._header = rate, injection_header(rate, self._sending.stbc, self._sending.ldpc)
+            sending = self.settings.sending
+            self._rate, self._header = rate, injection_header(rate, sending.stbc, sending.ldpc)
         try:
             self._socket.send(self._header + frame)
         except OSError as error:
@@ -156,14 +185,21 @@ class Radio:
             return
         if self._backlog:
             self._retry(now)
-        if self._failure or now >= self._watch_at:
+        if self._work:
+            if self._work.done():
+                self._finish_work()
+        elif self._failure or now >= self._watch_at:
             if self._socket is None:
-                self._reopen()
+                self._begin_work(self._retake)
             elif trouble := self._adapter.trouble() or self._failure:
-                self._close()
+                closing = self._let_go()
                 self._report(trouble)
+                self._begin_work(lambda: self._give_back(closing))
             self._watch_at = now + (WATCH_SECONDS if self._socket else RETURN_SECONDS)
-        self.deadline = min(self._watch_at, now + self._pause) if self._backlog else self._watch_at
+        if self._work:
+            self.deadline = now + WORK_SECONDS
+        else:
+            self.deadline = min(self._watch_at, now + self._pause) if self._backlog else self._watch_at
 
     def _retry(self, now: float) -> None:
         self._pause = min(2 * self._pause, LONGEST_PAUSE)
@@ -173,29 +209,46 @@ class Radio:
         if now - self._full_since > STALL_SECONDS:
             self._failure = f"{self._adapter.state.interface} has stopped taking frames; see `dmesg`, or replug it"
 
-    def _open(self) -> None:
+    def _begin_work(self, work: Callable[[], socket.socket | None]) -> None:
+        if self._worker:
+            self._work = self._worker.submit(work)
+        else:
+            self._adopt(work())
+
+    def _finish_work(self) -> None:
+        work, self._work = self._work, None
+        if work:
+            self._adopt(work.result())
+
+    def _adopt(self, opened: socket.socket | None) -> None:
+        if opened:
+            self._socket, self._problem = opened, None
+            self._log(f"the radio is back, on {self._adapter.state.interface}", False)
+
+    def _take(self) -> socket.socket:
         try:
             self._adapter.take()
-            self._socket = open_socket(self._adapter.state.interface)
+            return open_socket(self._adapter.state.interface)
         except BaseException:
             self._adapter.give_back()
             raise
 
-    def _reopen(self) -> None:
+    def _retake(self) -> socket.socket | None:
         try:
-            self._open()
+            return self._take()
         except UserError as error:
             self._report(str(error))
-        else:
-            self._problem = None
-            self._log(f"the radio is back, on {self._adapter.state.interface}", False)
+            return None
 
-    def _close(self) -> None:
-        if self._socket:
-            self._socket.close()
-        self._socket = self._failure = None
+    def _let_go(self) -> socket.socket | None:
+        held, self._socket, self._failure = self._socket, None, None
         self._backlog.clear()
         self._awaited.clear()
+        return held
+
+    def _give_back(self, held: socket.socket | None) -> None:
+        if held:
+            held.close()
         self._adapter.give_back()
 
     def _report(self, problem: str) -> None:

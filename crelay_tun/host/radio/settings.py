@@ -22,6 +22,10 @@ class Sending:
     wide_frames: bool = False
 
     @property
+    def rate_name(self) -> str:
+        return self.rate.name if self.rate else "auto"
+
+    @property
     def options(self) -> list[str]:
         """The options of 802.11n that are on, by their names as settings."""
         on = self.stbc, self.ldpc, self.short_guard, self.streams > 1, self.wide_frames
@@ -56,3 +60,11 @@ class RadioState:
     width: int | None = None
     txpower: float | None = None
     problem: str | None = None
+
+
+@dataclass(frozen=True)
+class RadioStatus:
+    index: int  # by which the node knows it
+    settings: RadioSettings
+    state: RadioState
+    max_body: int = 0  # of the latest adapter taken

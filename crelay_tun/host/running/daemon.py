@@ -16,11 +16,10 @@ from crelay_tun.host.device.keeper import Keeper
 from crelay_tun.host.device.routes import forwarding_problems
 from crelay_tun.host.device.tun import Tun
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.radio.radio import Radio
-from crelay_tun.host.radio.settings import Repertoire
 from crelay_tun.host.running.log import Log
 from crelay_tun.host.running.loop import Loop
 from crelay_tun.host.running.notify import notify, watchdog_interval
+from crelay_tun.host.running.radios import Radios
 from crelay_tun.host.settings import identity
 from crelay_tun.host.settings.config import DEFAULT_METRICS, Config, Source, keep_fixed
 from crelay_tun.host.settings.values import Endpoint, show_endpoint
@@ -30,7 +29,7 @@ from crelay_tun.host.status.snapshot import Snapshot
 from crelay_tun.host.status.views import show_id
 from crelay_tun.protocol.node import Node
 from crelay_tun.protocol.report import Counters, Report
-from crelay_tun.protocol.settings import Network, Settings
+from crelay_tun.protocol.settings import Network, Radio, Settings
 from crelay_tun.secure.keys import Keyring
 
 SWITCH_SECONDS = 0.0002  # the longest that a serving thread keeps the interpreter from the loop
@@ -90,15 +89,18 @@ class Daemon:
         config = self._config
         # The interface comes first: a second daemon of the same name fails here, before it touches the radio.
         self._tun = stack.enter_context(Tun(config.interface, config.tap))
-        self._radio = stack.enter_context(Radio(config.radio_settings, self._log))
-        node_id = identity.node_id(self._radio.hardware_address, config.interface)
+        self._radios = Radios(self._log)
+        stack.callback(self._radios.close)
+        self._radios.start(config.radios, config.link_count > len(config.radios), "radio" not in self._source.flags)
+        node_id = identity.choose_id(config, self._radios.hardware_addresses())
         self._tun.start(identity.ethernet_address(node_id), config.mtu, config.address)
         self._keeper = Keeper(self._tun, config, self._log, self.allowance, self._mailbox.ring)
         stack.callback(self._keeper.close)
 
         self._started = time.monotonic()
         self._node = Node(self._settings(node_id), self._started, random.Random(), os.urandom)
-        self._loop = Loop(self._node, self._radio, self._tun.fd, self._mailbox, self._attend)
+        self._loop = Loop(self._node, self._tun.fd, self._mailbox, self._attend)
+        self._loop.use(self._radios.held)
         self._serve_metrics(config.metrics)  # only now: they may be wanted on the mesh's own address
         stack.callback(self._serve_metrics, None)
         stack.callback(control.listen(config.interface, self, self._log).close)
@@ -106,8 +108,9 @@ class Daemon:
     def _announce(self) -> None:
         config, settings = self._config, self._node.settings
         addresses = ", ".join(map(str, config.address)) or "no address"
+        links = ", ".join(radio.device for radio in config.radios)
         self._log(
-            f"{config.interface} is up on {config.radio} with {addresses}: "
+            f"{config.interface} is up{links and ' on '}{links} with {addresses}: "
             f"node {settings.name} ({show_id(settings.id)}), key {settings.keys.send.fingerprint}"
         )
         for problem in self._host_problems():
@@ -128,9 +131,7 @@ class Daemon:
     def _attend(self, now: float) -> None:
         """Everything on the loop's thread that is not a packet."""
         node = self._node
-        if self._radio.repertoire != Repertoire(node.settings.radios[0].rates, node.settings.radios[0].max_body):
-            self._reconfigure()
-        if self._announced() != node.settings.announce:
+        if self._usable() != node.settings.radios or self._announced() != node.settings.announce:
             self._reconfigure()
         if self._overloaded != self._loop.load.overloaded:
             self._overloaded = not self._overloaded
@@ -158,8 +159,11 @@ class Daemon:
     def _announced(self) -> tuple[Network, ...]:
         return tuple(filter(self._keeper.findings.reachable.__contains__, self._config.announce))
 
+    def _usable(self) -> tuple[Radio, ...]:
+        return self._radios.usable(self._config.link_count > len(self._config.radios))
+
     def _settings(self, node_id: int) -> Settings:
-        settings = identity.node_settings(self._config, self._keys, node_id, self._radio.repertoire)
+        settings = identity.node_settings(self._config, self._keys, node_id, self._usable())
         return dataclasses.replace(settings, announce=self._announced())
 
     def _reconfigure(self) -> None:
@@ -187,15 +191,15 @@ class Daemon:
         """All of it, or on a UserError none."""
         old = self._config
         with ExitStack() as undo:
-            if new.sending != old.sending:
-                self._radio.change(new.sending)
-                undo.callback(self._radio.change, old.sending)
+            change_radios = self._radios.prepare(new.radios, undo)
             undo.callback(self._keeper.configure, old)
             self._keeper.configure(new)
             if new.metrics != old.metrics or not self._exporter:
                 undo.callback(self._serve_metrics, old.metrics)
                 self._serve_metrics(new.metrics)
             undo.pop_all()
+        change_radios()
+        self._loop.use(self._radios.held)
 
     def _host_problems(self) -> list[str]:
         problems = forwarding_problems(self._config.interface, self._config.announce)
@@ -225,7 +229,7 @@ class Daemon:
             fingerprints=tuple(key.fingerprint for key in self._keys.accepted),
             report=report,
             counters=counters,
-            radio=self._radio.state(),
+            radios=self._radios.statuses(),
             codec=backend.KERNEL,
             uptime=time.monotonic() - self._started,
             metrics=show_endpoint(config.metrics) if config.metrics and self._exporter else None,

@@ -1,4 +1,4 @@
-"""The packet path: one thread that moves packets and frames between the TUN device, the node and the radio."""
+"""The packet path: one thread that moves packets and frames between the TUN device, the node and its links."""
 
 import io
 import math
@@ -26,31 +26,66 @@ BUSY_WINDOW: Final = 0.02  # seconds over which inputs are counted: a short burs
 class Loop:
     """`attend(now)` is called when the node has something for the host besides packets, or at `attend_at`."""
 
-    def __init__(self, node: Node, radio: Radio, tun: int, mailbox: Mailbox, attend: Callable[[float], None]) -> None:
-        self._node, self._radio, self._tun, self._mailbox, self._attend = node, radio, tun, mailbox, attend
+    def __init__(self, node: Node, tun: int, mailbox: Mailbox, attend: Callable[[float], None]) -> None:
+        self._node, self._tun, self._mailbox, self._attend = node, tun, mailbox, attend
+        self._radios: dict[int, Radio] = {}
+        self._readers: dict[int, Callable[[float], int]] = {}
+        self._changed = True  # the descriptors to wait for
         self.attend_at = math.inf
         self.running = True
         self.load = Load()
 
+    def use(self, radios: dict[int, Radio]) -> None:
+        """By the index that the node knows each by. This, `watch` and `unwatch` are for the loop's own thread."""
+        self._radios, self._changed = radios, True
+
+    def watch(self, fd: int, reader: Callable[[float], int]) -> None:
+        """`reader(now)` hands the node a bounded batch from this descriptor, and says how many inputs that was."""
+        self._readers[fd], self._changed = reader, True
+
+    def unwatch(self, fd: int) -> None:
+        del self._readers[fd]
+        self._changed = True
+
+    def _on_air(self) -> list[tuple[int, int, Radio]]:
+        found = []
+        for index, radio in self._radios.items():
+            fd = radio.fileno()
+            if fd is not None:
+                found.append((fd, index, radio))
+        return found
+
+    def _tick_radios(self, now: float) -> None:
+        for radio in self._radios.values():
+            before = radio.fileno()
+            radio.tick(now)
+            if before != radio.fileno():
+                self._changed = True
+        if self._changed:
+            self._attend(now)  # one has gone; or one has come, and may be another adapter with other limits
+
     def run(self) -> None:
-        node, radio, tun, mailbox = self._node, self._radio, self._tun, self._mailbox
+        node, tun, mailbox, readers = self._node, self._tun, self._mailbox, self._readers
         overlay, deliveries, events = node.overlay, node.deliveries, node.events
         read = io.FileIO(tun, "r", closefd=False).read  # gives None when empty, where os.read would raise
         routes, spacing = None, Spacing()
-        air: int | None = None
-        watched = [tun, mailbox.fd]
+        radios: list[Radio] = []
+        airs: list[tuple[int, int, Radio]] = []
+        links: list[int] = []
+        watched: list[int] = []
         busy, inputs, rested = False, 0, 0.0
-        counted_from = deadline = now = monotonic()
+        counted_from = deadline = radios_due = now = monotonic()
 
         while self.running:
-            if air != radio.fileno():
-                air = radio.fileno()
-                watched = [tun, mailbox.fd] if air is None else [tun, mailbox.fd, air]
+            if self._changed:
+                self._changed, radios, airs = False, list(self._radios.values()), self._on_air()
+                links = [*[air[0] for air in airs], *readers]
+                watched = [tun, mailbox.fd, *links]
             later = monotonic()
             wait = deadline - later
             if busy and (nap := min(wait, now + node.slack(now) - later)) > 0:
-                if node.awaiting and air is not None:
-                    select((air,), (), (), nap)
+                if node.awaiting and links:
+                    select(links, (), (), nap)
                 else:
                     sleep(nap)
                 wait -= nap
@@ -59,13 +94,18 @@ class Loop:
             if deadline > later:  # waking late is no rest
                 rested += min(now, deadline) - later
 
-            if air in ready:
-                for frame, signal_dbm, mbps, echo in radio.read():
-                    if echo:
-                        node.echoed(frame, now)
-                    else:
-                        node.receive(frame, now, signal_dbm, mbps)
-                        inputs += 1
+            for fd, index, radio in airs:
+                if fd in ready:
+                    for frame, signal_dbm, mbps, echo in radio.read():
+                        if echo:
+                            node.echoed(frame, now, index)
+                        else:
+                            node.receive(frame, now, signal_dbm, mbps, index)
+                            inputs += 1
+            if readers:
+                for fd in ready:
+                    if fd in readers:
+                        inputs += readers[fd](now)
             backlog = False
             if tun in ready:
                 for _ in range(TUN_BATCH):
@@ -86,12 +126,10 @@ class Loop:
                 if tun not in watched:
                     watched.append(tun)
 
-            if now >= radio.deadline:
-                radio.tick(now)
-                if air is None and radio.fileno() is not None:
-                    self._attend(now)  # it may be another adapter, with other limits
-            for _, rate, frame in node.poll(now):
-                radio.write(frame, rate, now)
+            if now >= radios_due:
+                self._tick_radios(now)
+            for index, rate, frame in node.poll(now):
+                self._radios[index].write(frame, rate, now)
             for _ in range(spacing.allow(len(deliveries), now) if deliveries else 0):
                 try:
                     write(tun, deliveries.popleft())
@@ -101,9 +139,10 @@ class Loop:
             if now >= self.attend_at or events or overlay.answers or overlay.routes is not routes:
                 routes = overlay.routes
                 self._attend(now)
-            deadline = (
-                now if backlog else min(min(node.deadline, spacing.deadline), min(radio.deadline, self.attend_at))
-            )
+            radios_due = now if self._changed else math.inf
+            for radio in radios:
+                radios_due = min(radios_due, radio.deadline)
+            deadline = now if backlog else min(min(node.deadline, spacing.deadline), min(radios_due, self.attend_at))
             if now - counted_from >= BUSY_WINDOW:
                 busy = inputs > BUSY_PER_SECOND * (now - counted_from)
                 if self.load.note(now - counted_from, rested):

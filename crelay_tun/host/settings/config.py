@@ -4,17 +4,15 @@ import dataclasses
 import difflib
 import re
 import tomllib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.radio.adapter import validate
-from crelay_tun.host.radio.settings import RadioSettings, Sending
-from crelay_tun.host.settings import values
+from crelay_tun.host.radio.settings import RadioSettings
+from crelay_tun.host.settings import radios, values
 from crelay_tun.host.settings.textfile import read_text
-from crelay_tun.protocol.phy import Phy
 from crelay_tun.protocol.settings import Interface, Network
 
 FOLDER = Path("/etc/crelay-tun")
@@ -25,18 +23,8 @@ FORMAT = 1  # of the file
 MAX_FILE_BYTES = 64 << 10
 
 PARSERS: dict[str, Callable[[object], object]] = {
-    "radio": values.device,
-    "channel": values.channel,
-    "width": values.width,
-    "txpower": values.txpower,
-    "force": values.switch,
-    "rate": values.rate,
-    "max-frame": values.max_frame,
-    "stbc": values.switch,
-    "ldpc": values.switch,
-    "short-guard": values.switch,
-    "streams": values.streams,
-    "wide-frames": values.switch,
+    "radio": radios.named,
+    **{key: radios.one_or_each(parse) for key, parse in radios.SETTINGS.items()},
     "key-file": values.path,
     "second-key-file": values.path,
     "interface": values.device,
@@ -49,25 +37,14 @@ PARSERS: dict[str, Callable[[object], object]] = {
     "accept-routes": values.switch,
     "metrics": values.endpoint,
 }
-NEED_RESTART = ("radio", "channel", "width", "txpower", "force", "interface", "tap")
+NEED_RESTART = ("interface", "tap")
 
 
 @dataclass(frozen=True)
 class Config:
-    radio: str
+    radios: tuple[RadioSettings, ...]
     key_file: Path
     second_key_file: Path | None = None
-    channel: str | None = None
-    width: int | None = None
-    txpower: float | None = None
-    force: bool = False
-    rate: Phy | None = None  # None is "auto"
-    max_frame: int | None = None
-    stbc: bool = False
-    ldpc: bool = False
-    short_guard: bool = False
-    streams: int = 1
-    wide_frames: bool = False
     interface: str = DEFAULT_INTERFACE
     name: str | None = None
     address: tuple[Interface, ...] = ()
@@ -79,16 +56,9 @@ class Config:
     metrics: values.Endpoint | None = DEFAULT_METRICS
 
     @property
-    def rate_name(self) -> str:
-        return self.rate.name if self.rate else values.AUTO
-
-    @property
-    def sending(self) -> Sending:
-        return Sending(**{each.name: getattr(self, each.name) for each in dataclasses.fields(Sending)})
-
-    @property
-    def radio_settings(self) -> RadioSettings:
-        return RadioSettings(self.radio, self.sending, self.channel, self.width, self.txpower, self.force)
+    def link_count(self) -> int:
+        """Of every kind."""
+        return len(self.radios)
 
 
 @dataclass(frozen=True)
@@ -107,10 +77,11 @@ class Source:
             return True
 
     def load(self) -> Config:
-        found: dict[str, object] = {"interface": self.interface}
+        found: dict[str, Any] = {"interface": self.interface}
         if self.file:
             found |= parse_file(read_text(self.file, "config file", MAX_FILE_BYTES), self.file)
-        return build(found | parse_flags(self.flags), self.file)
+        found["radio"] = radios.without(found.get("radio", {}), self.flags)  # a flag overrides a radio's own too
+        return build(found | parse_flags(self.flags, len(found["radio"])), self.file)
 
 
 def locate(name: str | None, file: Path | None) -> Source:
@@ -124,9 +95,12 @@ def locate(name: str | None, file: Path | None) -> Source:
     return Source(file or FOLDER / f"{interface}.toml", interface=interface)
 
 
-def parse_flags(flags: Mapping[str, object]) -> dict[str, object]:
-    found = {}
-    for key, value in flags.items():
+def parse_flags(flags: Mapping[str, object], radios_in_file: int = 0) -> dict[str, object]:
+    found: dict[str, Any] = {}
+    for key, value in sorted(flags.items(), key=lambda flag: flag[0] != "radio"):
+        one_radio = (len(found["radio"]) if "radio" in found else radios_in_file) <= 1
+        if key in radios.SETTINGS and isinstance(value, list) and one_radio:
+            value = value[-1]  # as with any other flag that is repeated
         try:
             found[key] = PARSERS[key](value)
         except ValueError as error:
@@ -134,17 +108,11 @@ def parse_flags(flags: Mapping[str, object]) -> dict[str, object]:
     return found
 
 
-def spelled(word: str, names: Iterable[str]) -> str:
-    """The name that this word is, but for case, dashes and underscores; else the word."""
-    letters = re.sub("[-_ ]", "", word.lower())
-    return next((name for name in names if name.replace("-", "") == letters), word)
-
-
 def parse_file(text: str, file: Path) -> dict[str, object]:
     table = _toml(text, file)
     written: dict[str, str] = {}  # each setting's name, as the file has it
     for key in table:
-        if (first := written.setdefault(spelled(key, [*PARSERS, "format"]), key)) != key:
+        if (first := written.setdefault(values.spelled(key, [*PARSERS, "format"]), key)) != key:
             raise UserError(f"{_place(text, file, key)}: {key} and {first} are one setting; give each setting once")
     version = table.get(format_key := written.pop("format", "format"), FORMAT)
     if version not in (FORMAT, str(FORMAT)):
@@ -155,7 +123,7 @@ def parse_file(text: str, file: Path) -> dict[str, object]:
     found = {}
     for name, key in written.items():
         value = table[key]
-        if name not in PARSERS or isinstance(value, dict):
+        if name not in PARSERS or (isinstance(value, dict) and name != "radio"):
             raise UserError(f"{_place(text, file, key)}: {_unknown(key, value)}")
         try:
             parsed = PARSERS[name](value)
@@ -172,11 +140,12 @@ def build(found: Mapping[str, Any], file: Path | None = None) -> Config:
         how = f'add {key} = "{example}" to {file}' if file else f"add --{key} {example}"
         return UserError(f"no {what} is given; {how}{more}")
 
-    if "radio" not in found:
+    settings = {key.replace("-", "_"): found[key] for key in found if key != "radio" and key not in radios.SETTINGS}
+    config = Config(radios.settle(found), **{"key_file": Path(), **settings})
+    if not config.link_count:
         raise missing("radio", "radio", "wlan1", " (`crelay-tun doctor` lists the adapters)")
     if "key-file" not in found:
         raise missing("key", "key-file", "mesh.key", " (`crelay-tun keygen > mesh.key` makes one)")
-    config = Config(**{key.replace("-", "_"): value for key, value in found.items()})
     if not config.address and not config.tap:
         raise missing("address", "address", "10.77.0.1/24")
     if config.tap and (config.announce or config.accept_routes):
@@ -186,11 +155,12 @@ def build(found: Mapping[str, Any], file: Path | None = None) -> Config:
             raise UserError(f"announce-check: {check} is in no announced network; announce one that holds it")
         if any(check.address in address.network for address in config.address):
             raise UserError(f"announce-check: {check} is in the mesh's own subnet; give an address beyond the uplink")
-    if config.interface == config.radio:
-        raise UserError(f"{config.radio} is both the radio and the mesh's interface; give the interface another name")
+    if any(radio.device == config.interface for radio in config.radios):
+        raise UserError(
+            f"{config.interface} is both the radio and the mesh's interface; give the interface another name"
+        )
     if config.interface in TAKEN_NAMES:
         raise UserError(f"the kernel keeps the name {config.interface} for itself; give the interface another name")
-    validate(config.radio_settings)
     return config
 
 
@@ -199,7 +169,8 @@ def keep_fixed(running: Config, new: Config) -> tuple[Config, list[str]]:
     waiting = {key: getattr(running, key) for key in NEED_RESTART if getattr(running, key) != getattr(new, key)}
     if "tap" in waiting:  # the other settings were checked for the other kind of device
         raise UserError("tap cannot change while the daemon runs; restart it")
-    return dataclasses.replace(new, **waiting), list(waiting)
+    held, of_radios = radios.keep_fixed(running.radios, new.radios)
+    return dataclasses.replace(new, radios=held, **waiting), [*of_radios, *waiting]
 
 
 def _toml(text: str, file: Path) -> dict[str, Any]:
@@ -233,6 +204,6 @@ def _unknown(key: str, value: object) -> str:
     if len(key) > 40:  # perhaps a mesh key, pasted on a line of its own
         return "this is not a setting; keep the mesh key in a file of its own"
     if isinstance(value, dict):
-        return f"the file has no sections; remove [{key}]"
+        return f"the file has no sections but [[radio]]; remove [{key}]"
     (nearest,) = difflib.get_close_matches(key.lower(), PARSERS, n=1, cutoff=0)
     return f"{key!r} is not a setting; the nearest is {nearest!r}"

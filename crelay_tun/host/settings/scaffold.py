@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from crelay_tun.host.errors import UserError
+from crelay_tun.host.settings import radios
 from crelay_tun.host.settings.config import FORMAT, Config, Source, build, parse_flags
 from crelay_tun.host.settings.identity import MAX_KEY_FILE_BYTES, read_key
 from crelay_tun.host.settings.textfile import decode, read_text, service_group
@@ -41,7 +42,7 @@ def create(source: Source, flags: Mapping[str, object], join: Path | None) -> tu
         else:
             _write(key_file, key + "\n")
         read_key(key_file)  # fails on a file system that has no permissions
-        _write(file, _toml({**flags, "key-file": key_file.name}))
+        _write(file, _toml({**_as_in_a_file(flags, config), "key-file": key_file.name}))
     except OSError as error:
         remedy = "use sudo, or choose" if isinstance(error, PermissionError) else "choose"
         raise UserError(f"cannot write {file}: {error.strerror}; {remedy} another place with --config") from None
@@ -62,6 +63,16 @@ def _obtain_key(file: Path) -> str:
     return text.strip()
 
 
+def _as_in_a_file(flags: Mapping[str, object], config: Config) -> dict[str, object]:
+    """The radios' flags may be repeated, but one value is written as one."""
+    written = dict(flags)
+    for key, value in flags.items():
+        if isinstance(value, list) and key in ("radio", *radios.SETTINGS):
+            last_counts = key != "radio" and len(config.radios) <= 1
+            written[key] = value[-1] if len(value) == 1 or last_counts else value
+    return written
+
+
 def _toml(settings: Mapping[str, object]) -> str:
     # For printable strings, lists of them and booleans, JSON's spelling is TOML's.
     lines = (f"{key} = {json.dumps(_trimmed(value), ensure_ascii=False)}\n" for key, value in settings.items())
@@ -69,6 +80,8 @@ def _toml(settings: Mapping[str, object]) -> str:
 
 
 def _trimmed(value: object) -> object:
+    if isinstance(value, list):
+        return list(map(_trimmed, value))
     return value.strip() if isinstance(value, str) else value
 
 

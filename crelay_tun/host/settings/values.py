@@ -6,7 +6,7 @@ A value may be written in any way that has only one meaning: with its unit, in a
 import ipaddress
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -37,6 +37,12 @@ _KEY = re.compile(r"[A-Za-z0-9+/]{43}=")
 _NUMBER = r"([0-9]{1,9}(?:[.,][0-9]{1,9})?)"
 _SWITCH = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 _MILLIWATTS = {"mw": 1, "w": 1000}
+
+
+def spelled(word: str, names: Iterable[str]) -> str:
+    """The name that this word is, but for case, dashes and underscores; else the word."""
+    letters = re.sub("[-_ ]", "", word.lower())
+    return next((name for name in names if name.replace("-", "") == letters), word)
 
 
 def text(value: object) -> str:

@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 from crelay_tun import __version__
 from crelay_tun.host.status.snapshot import Snapshot
 from crelay_tun.host.status.views import show_id
-from crelay_tun.protocol.report import Counters
+from crelay_tun.protocol.report import Counters, NeighbourReport
 from crelay_tun.protocol.watch import TWIN
 
 # These series exist from the start, so that a query finds zero and not nothing.
@@ -39,7 +39,7 @@ class _Collector(Collector):
         yield from _node(self.snapshot)
         yield from _traffic(self.snapshot.counters)
         yield from _coding(self.snapshot.counters)
-        yield from _neighbours(self.snapshot)
+        yield from _links(self.snapshot)
         yield from _mesh(self.snapshot)
 
 
@@ -66,17 +66,17 @@ def _node(snapshot: Snapshot) -> Iterator[Metric]:
         "interface": config.interface,
         "version": __version__,
         "key_fingerprint": snapshot.fingerprints[0],
-        "rate": config.rate_name,
+        "rate": config.radios[0].sending.rate_name if config.radios else "",
         "codec": snapshot.codec,
     }
     yield _gauge("node_info", "This node.", " ".join(info), [(info.values(), 1)])
     for name, about, value in (
         ("uptime_seconds", "Time since the daemon started.", snapshot.uptime),
-        ("radio_up", "0 while the adapter is away.", snapshot.radio.up),
+        ("radio_up", "0 while an adapter is away.", all(radio.state.up for radio in snapshot.radios)),
         ("problems", "Problems that status lists.", len(snapshot.problems())),
         ("duplicate_id", "1 while another node has this node's id.", TWIN in report.problems),
         ("cpu_overloaded", "1 while the CPU cannot keep up.", snapshot.overloaded),
-        ("neighbours", "Nodes heard directly.", len(report.neighbours)),
+        ("neighbours", "Nodes heard directly.", len(snapshot.heard)),
         ("reachable_nodes", "Other nodes with a route.", len(report.routes)),
     ):
         yield GaugeMetricFamily(f"crelay_{name}", about, value)
@@ -114,22 +114,32 @@ def _coding(c: Counters) -> Iterator[Metric]:
     yield _counter("rate_air_seconds", "The same air time, by rate.", "rate", c.air_by_rate)
 
 
-def _neighbours(snapshot: Snapshot) -> Iterator[Metric]:
+def _links(snapshot: Snapshot) -> Iterator[Metric]:
+    ups = [(("radio", radio.settings.device), radio.state.up) for radio in snapshot.radios]
+    ups += [(("wire", wire.name), wire.up) for wire in snapshot.wires]
+    yield _gauge("link_up", "1 while this radio or wire works.", "over via", dict(ups).items())
+    who: dict[int, tuple[str, ...]] = {node: (show_id(node), ways[0].name) for node, ways in snapshot.heard.items()}
     labels = "neighbour neighbour_name"
-    rows = [((show_id(each.id), each.name), each) for each in snapshot.report.neighbours]
+    yield from _heard("neighbour", labels, {who[node]: ways[0] for node, ways in snapshot.heard.items()})
+    each = {(*who[way.id], *snapshot.link_of(way)): way for ways in snapshot.heard.values() for way in reversed(ways)}
+    yield from _heard("link", f"{labels} over via", each)
+
+
+def _heard(prefix: str, labels: str, reports: Mapping[tuple[str, ...], NeighbourReport]) -> Iterator[Metric]:
+    rows = reports.items()
     ways = [((*who, way), link) for who, n in rows for way, link in (("in", n.inbound), ("out", n.outbound)) if link]
     for ratio, about in _RATIOS.items():
         values = ((who, getattr(link, ratio)) for who, link in ways)
-        yield _gauge(f"neighbour_{ratio}_ratio", about, f"{labels} direction", values)
-    yield _gauge("neighbour_signal_dbm", "Received signal.", labels, ((who, n.signal_dbm) for who, n in rows))
+        yield _gauge(f"{prefix}_{ratio}_ratio", about, f"{labels} direction", values)
+    yield _gauge(f"{prefix}_signal_dbm", "Received signal.", labels, ((who, n.signal_dbm) for who, n in rows))
     rates = ((who, n.mbps and n.mbps * 1e6 / 8) for who, n in rows)
-    yield _gauge("neighbour_rate_bytes_per_second", "The 802.11 rate at which it is heard.", labels, rates)
+    yield _gauge(f"{prefix}_rate_bytes_per_second", "The 802.11 rate at which it is heard.", labels, rates)
     ratios = ((who, link.snr) for who, link in ways)
-    yield _gauge("neighbour_snr_db", "Mean signal over the noise, as damage shows it.", f"{labels} direction", ratios)
+    yield _gauge(f"{prefix}_snr_db", "Mean signal over the noise, as damage shows it.", f"{labels} direction", ratios)
     goodputs = ((who, n.prospect.goodput_mbps * 1e6 / 8) for who, n in rows if n.prospect)
-    yield _gauge("neighbour_goodput_bytes_per_second", "What the way out should carry alone.", labels, goodputs)
+    yield _gauge(f"{prefix}_goodput_bytes_per_second", "What the way out should carry alone.", labels, goodputs)
     silences = ((who, n.silent_seconds) for who, n in rows)
-    yield _gauge("neighbour_silent_seconds", "Time since it was last heard.", labels, silences)
+    yield _gauge(f"{prefix}_silent_seconds", "Time since it was last heard.", labels, silences)
 
 
 def _mesh(snapshot: Snapshot) -> Iterator[Metric]:

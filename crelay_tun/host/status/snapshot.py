@@ -1,15 +1,24 @@
 """All that the daemon knows at one moment, copied so that any thread may read it, and what it says about health."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
-from crelay_tun.host.radio.radio import RadioState
+from crelay_tun.host.radio.settings import RadioState, RadioStatus
 from crelay_tun.host.settings.config import Config
-from crelay_tun.protocol.report import Counters, Report
+from crelay_tun.protocol.report import Counters, NeighbourReport, Report
 from crelay_tun.protocol.view import Member
 
 # With one frame in fifty damaged, this many whole ones in a row have a chance of 1 in 24,000.
 FRAMES_TO_JUDGE_DAMAGE = 500
+
+
+@dataclass(frozen=True)
+class WireStatus:
+    name: str  # the device, or the address as it was given; a neighbour's report names its wire so
+    kind: str  # the setting that asks for it: "link", "peer" or "listen"
+    up: bool
+    problem: str | None = None
 
 
 @dataclass(frozen=True)
@@ -18,7 +27,7 @@ class Snapshot:
     fingerprints: tuple[str, ...]  # of the sending key, then of a second; no key itself is here
     report: Report
     counters: Counters
-    radio: RadioState
+    radios: tuple[RadioStatus, ...]
     codec: str
     uptime: float
     metrics: str | None  # where they are served
@@ -26,11 +35,30 @@ class Snapshot:
     host_notes: tuple[str, ...] = ()
     undelivered: frozenset[int] = frozenset()  # nodes that have a route and get nothing
     overloaded: bool = False  # the CPU cannot keep up
+    wires: tuple[WireStatus, ...] = ()
 
     @cached_property
     def members(self) -> dict[int, Member]:
         """This node and those that it can reach."""
         return {member.id: member for member in (self.report.me, *(route.member for route in self.report.routes))}
+
+    @cached_property
+    def heard(self) -> dict[int, list[NeighbourReport]]:
+        """Each neighbour's links, the best first."""
+        found: dict[int, list[NeighbourReport]] = {}
+        for each in sorted(self.report.neighbours, key=_rank):
+            found.setdefault(each.id, []).append(each)
+        return found
+
+    def devices(self, indexes: Iterable[int]) -> list[str]:
+        wanted = set(indexes)
+        return [radio.settings.device for radio in self.radios if radio.index in wanted]
+
+    def link_of(self, neighbour: NeighbourReport) -> tuple[str, str]:
+        """The kind and name of the link that it is heard over."""
+        if neighbour.wire is not None or neighbour.radio is None:
+            return "wire", neighbour.wire or ""
+        return "radio", "".join(self.devices([neighbour.radio]))
 
     def name(self, node: int) -> str:
         return self.members[node].name if node in self.members else ""
@@ -40,8 +68,9 @@ class Snapshot:
 
     def problems(self) -> list[str]:
         """What stops or harms the mesh now, nearest cause first."""
-        found = [self.radio.problem] if self.radio.problem else []
-        if self.radio.up and not self.report.routes:
+        links: list[RadioState | WireStatus] = [*(radio.state for radio in self.radios), *self.wires]
+        found = [link.problem for link in links if link.problem]
+        if any(link.up for link in links) and not self.report.routes:
             found.append(self._why_alone())
         return [*found, *self.report.problems, *self.host_problems]
 
@@ -65,6 +94,11 @@ class Snapshot:
         rejected = self.counters.rejected
         if any(neighbour.outbound for neighbour in self.report.neighbours):
             return "neighbours are heard, but there is no route yet; wait a few seconds, then see `crelay-tun links`"
+        if not self.radios:
+            return (
+                f"no other node answers; check that one is running with the key {self.fingerprints[0]}, "
+                "and that no firewall stops its UDP"
+            )
         if self.report.neighbours:
             return "neighbours are heard, but none hears this node; check that the adapter injects: `crelay-tun doctor`"
         if rejected["foreign"]:
@@ -75,3 +109,7 @@ class Snapshot:
         if rejected["version"]:
             return "only nodes of another wire version are heard; install the same release on all"
         return "no other node is heard; check that one is running, in range and on the same channel"
+
+
+def _rank(way: NeighbourReport) -> tuple[bool, float, float]:
+    return way.outbound is None, -way.prospect.goodput_mbps if way.prospect else 0.0, way.inbound.erasure

@@ -1,9 +1,10 @@
 """The JSON that `status`, `links`, `routes` and `topology` print. Programs rely on it: only ever add to it."""
 
-from itertools import pairwise
+from itertools import chain, pairwise, repeat
 from typing import Any
 
 from crelay_tun import __version__
+from crelay_tun.host.radio.settings import RadioStatus
 from crelay_tun.host.status.build import COMPILED
 from crelay_tun.host.status.snapshot import Snapshot
 from crelay_tun.protocol.report import NeighbourReport, Prospect, RouteReport
@@ -13,6 +14,11 @@ Json = dict[str, Any]
 
 FORMAT = 1
 LEAST_DELIVERY = 1e-3  # keeps a dead link's NetJSON cost finite
+NO_RADIO: Json = {
+    **dict.fromkeys(("device", "monitor", "rate", "frequency_mhz", "width_mhz", "txpower_dbm", "max_frame")),
+    "up": False,
+    "shares_channel": [],
+}
 
 
 def show_id(node: int) -> str:
@@ -20,7 +26,8 @@ def show_id(node: int) -> str:
 
 
 def status(snapshot: Snapshot) -> Json:
-    config, counters, radio = snapshot.config, snapshot.counters, snapshot.radio
+    config, counters = snapshot.config, snapshot.counters
+    radios = [_radio(radio, snapshot) for radio in snapshot.radios]
     return {
         "format": FORMAT,
         "version": __version__,
@@ -30,15 +37,9 @@ def status(snapshot: Snapshot) -> Json:
         "uptime_seconds": round(snapshot.uptime, 1),
         "node": _member(snapshot.report.me),
         "key_fingerprints": list(snapshot.fingerprints),
-        "radio": {
-            "device": config.radio,
-            "up": radio.up,
-            "rate": config.rate_name,
-            "frequency_mhz": radio.mhz,
-            "width_mhz": radio.width,
-            "txpower_dbm": radio.txpower,
-            "max_frame": snapshot.report.radios[0].body,
-        },
+        "radio": radios[0] if radios else NO_RADIO,
+        "radios": radios,
+        "wires": [{"name": wire.name, "kind": wire.kind, "up": wire.up} for wire in snapshot.wires],
         "codec": snapshot.codec,
         "compiled": COMPILED,
         "metrics": snapshot.metrics,
@@ -71,7 +72,7 @@ def status(snapshot: Snapshot) -> Json:
 
 
 def links(snapshot: Snapshot) -> Json:
-    neighbours = sorted(snapshot.report.neighbours, key=lambda each: (each.inbound.erasure, each.id))
+    neighbours = sorted(snapshot.heard.values(), key=lambda ways: (ways[0].inbound.erasure, ways[0].id))
     return {"format": FORMAT, "neighbours": [_neighbour(each, snapshot) for each in neighbours]}
 
 
@@ -110,6 +111,23 @@ def topology(snapshot: Snapshot) -> Json:
     }
 
 
+def _radio(radio: RadioStatus, snapshot: Snapshot) -> Json:
+    state, found = radio.state, snapshot.report.radios
+    sharing = next((group for index, each in found.items() if radio.index in (group := (index, *each.shares))), ())
+    known = found.get(radio.index) or (found[sharing[0]] if sharing else None)
+    return {
+        "device": radio.settings.device,
+        "monitor": state.interface,
+        "up": state.up,
+        "rate": radio.settings.sending.rate_name,
+        "frequency_mhz": state.mhz,
+        "width_mhz": state.width,
+        "txpower_dbm": state.txpower,
+        "max_frame": known.body if known else radio.max_body,
+        "shares_channel": snapshot.devices(index for index in sharing if index != radio.index),
+    }
+
+
 def _member(member: Member) -> Json:
     return {
         "id": show_id(member.id),
@@ -139,11 +157,21 @@ def _prospect(prospect: Prospect | None) -> Json:
     return {"rate": prospect.rate or None, "goodput_mbps": round(prospect.goodput_mbps, 3)}
 
 
-def _neighbour(neighbour: NeighbourReport, snapshot: Snapshot) -> Json:
+def _neighbour(ways: list[NeighbourReport], snapshot: Snapshot) -> Json:
+    """Once, with the figures of its best link, as programs written for one radio expect."""
+    best = ways[0]
+    each_link = [dict(zip(("over", "via"), snapshot.link_of(way), strict=True)) | _way(way) for way in ways]
     return {
-        "id": show_id(neighbour.id),
-        "name": neighbour.name,
-        "addresses": snapshot.addresses(neighbour.id),
+        "id": show_id(best.id),
+        "name": best.name,
+        "addresses": snapshot.addresses(best.id),
+        **_way(best),
+        "links": each_link,
+    }
+
+
+def _way(neighbour: NeighbourReport) -> Json:
+    return {
         "in": _link(neighbour.inbound),
         "out": _link(neighbour.outbound),
         "signal_dbm": neighbour.signal_dbm,
@@ -157,15 +185,27 @@ def _named(node: int, snapshot: Snapshot) -> Json:
     return {"id": show_id(node), "name": snapshot.name(node), "addresses": snapshot.addresses(node)}
 
 
+def _first_links(route: RouteReport, snapshot: Snapshot) -> list[str]:
+    if route.over[:1] != ("wire",):
+        return snapshot.devices(route.radios)
+    return [way.wire for way in snapshot.heard.get(route.path[1], ()) if way.wire][:1]
+
+
 def _route(route: RouteReport, snapshot: Snapshot) -> Json:
     known, prospects = snapshot.report.links, snapshot.report.prospects
     return {
         **_member(route.member),
         "cost_seconds": round(route.cost, 6),
         "goodput_mbps": round(route.goodput_mbps, 3),
+        "via": _first_links(route, snapshot),
         "hops": [
-            {**_named(hop[1], snapshot), "link": _link(known.get(hop)), **_prospect(prospects.get(hop))}
-            for hop in pairwise(route.path)
+            {
+                **_named(hop[1], snapshot),
+                "over": over,
+                "link": _link(known.get(hop)),
+                **_prospect(prospects.get(hop)),
+            }
+            for hop, over in zip(pairwise(route.path), chain(route.over, repeat("radio")), strict=False)
         ],
         "helpers": [_named(node, snapshot) for node in route.helpers],
     }

@@ -80,8 +80,9 @@ class Station(Host):
         self._notices = self.socket(socket.AF_UNIX)
         self._notices.bind("")  # the kernel picks an abstract name
         notify = {"NOTIFY_SOCKET": "@" + self._notices.getsockname()[1:].decode()}
+        state = {"STATE_DIRECTORY": str(self._log.with_suffix(".state"))}
         with self._log.open("a") as log:
-            self.daemon = self.spawn(*words, stdout=log, stderr=log, env=environment() | notify)
+            self.daemon = self.spawn(*words, stdout=log, stderr=log, env=environment() | notify | state)
         if wait:
             self.wait_ready()
 

@@ -29,8 +29,9 @@ class Bench:
         self.calls, self.delays, self.polls = [], [], []
         self.deliveries, self.events, self.counters = deque(), deque(), Counters()
         self.overlay = SimpleNamespace(routes=frozenset(), answers=deque())
-        radio = SimpleNamespace(fileno=lambda: RADIO_FD, read=self.read, write=None, deadline=math.inf)
-        self.loop = loop.Loop(self, radio, self.tun.fileno(), Mailbox(), lambda now: None)
+        radio = SimpleNamespace(fileno=lambda: RADIO_FD, read=self.read, write=None, tick=abs, deadline=math.inf)
+        self.loop = loop.Loop(self, self.tun.fileno(), Mailbox(), lambda now: None)
+        self.loop.use({0: radio})
         monkeypatch.setattr(loop, "monotonic", lambda: self.now)
         monkeypatch.setattr(loop, "sleep", self.sleep)
         monkeypatch.setattr(loop, "select", self.select)
@@ -59,7 +60,7 @@ class Bench:
             batch.append((self.air.popleft(), None, None, False))
         return batch
 
-    def receive(self, sent_at, now, signal, mbps):
+    def receive(self, sent_at, now, signal, mbps, link):
         self.calls.append("frame")
         self.delays.append(now - sent_at)
 

@@ -40,7 +40,7 @@ def refusal(call, *arguments, **more):
 @pytest.mark.parametrize("save", SAVED_AS.values(), ids=SAVED_AS)
 def test_files_read_the_same_however_they_were_saved(load, tmp_path, save):
     found = load(save(MINIMAL + 'name = "Mühle"\n'))
-    assert (found.radio, found.name, found.address) == ("wlan1", "Mühle", (ip_interface("10.77.0.1/24"),))
+    assert (found.radios[0].device, found.name, found.address) == ("wlan1", "Mühle", (ip_interface("10.77.0.1/24"),))
     assert identity.read_key(write(tmp_path / "mesh.key", save(KEY_TEXT + "\n"))) == KEY
 
 
@@ -66,7 +66,11 @@ def test_the_example_and_the_manual_have_every_setting(load):
 
 def test_flags_override_the_file_and_paths_start_where_they_were_written(load, tmp_path):
     found = load(MINIMAL + "rate = 5.5\nmtu = 1400\n", rate="MCS3", address=["fd77::9/64"], **{"second-key-file": "b"})
-    assert (found.rate.name, found.mtu, found.address) == ("mcs3", 1400, (ip_interface("fd77::9/64"),))
+    assert (found.radios[0].sending.rate_name, found.mtu, found.address) == (
+        "mcs3",
+        1400,
+        (ip_interface("fd77::9/64"),),
+    )
     assert (found.key_file, found.second_key_file) == (tmp_path / "mesh.key", Path("b"))
 
 
@@ -82,7 +86,7 @@ def test_a_name_stands_for_a_file_and_an_interface():
         ('announce = [" 10.0.0.0/8", "10.0.0.0/255.0.0.0"]', "announce", (ip_network("10.0.0.0/8"),)),
         ('mtu = " 2000 "', "mtu", 2000),
         ("channel = 2437", "channel", "2437"),
-        ('format = "1"', "radio", "wlan1"),
+        ('format = "1"', "device", "wlan1"),
         *((f"rate = {word}", "rate_name", "6") for word in ("6.0", '"6M"', '"6 Mbps"', '"6Mb/s"')),
         ('rate = "54 Mbit/s"', "rate_name", "54"),
         ('rate = "5,5 MBit/s"', "rate_name", "5.5"),
@@ -98,7 +102,7 @@ def test_a_name_stands_for_a_file_and_an_interface():
         *((f"force = {word}", "force", True) for word in ('"yes"', '"True"', '"on"', "1")),
         *((f"force = {word}", "force", False) for word in ('"no"', '"false"', '"OFF"', "0")),
         *((f"MTU = {word}", "mtu", 1400) for word in ("1400.0", '"1400 bytes"', '"1,400"')),
-        ("Format = 1", "radio", "wlan1"),
+        ("Format = 1", "device", "wlan1"),
         ('max_frame = "1560 B"', "max_frame", 1560),
         ('announce = "default"', "announce", (ip_network("0.0.0.0/0"),)),
         ('announce = "10.0.0.0/8 ::/0,"', "announce", (ip_network("10.0.0.0/8"), ip_network("::/0"))),
@@ -116,7 +120,9 @@ def test_a_name_stands_for_a_file_and_an_interface():
     ],
 )
 def test_ways_to_write_a_value(load, line, field, value):
-    assert getattr(load(f"{MINIMAL}{line}\n"), field) == value
+    found = load(f"{MINIMAL}{line}\n")
+    (holder,) = (each for each in (found, *found.radios, found.radios[0].sending) if hasattr(each, field))
+    assert getattr(holder, field) == value
 
 
 @pytest.mark.parametrize(
@@ -225,7 +231,7 @@ def test_a_damaged_key_is_not_repeated(tmp_path):
 def test_a_reload_holds_back_what_needs_a_restart(load):
     running = load(MINIMAL)
     taken, waiting = config.keep_fixed(running, load(MINIMAL + "channel = 11\nmtu = 1400"))
-    assert (taken.channel, taken.mtu, waiting) == (None, 1400, ["channel"])
+    assert (taken.radios[0].channel, taken.mtu, waiting) == (None, 1400, ["channel"])
     assert "restart" in refusal(config.keep_fixed, running, load(MINIMAL + "tap = true"))
 
 

@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from crelay_tun.host.radio.radio import RadioState
+from crelay_tun.host.radio.settings import RadioSettings, RadioState, RadioStatus
 from crelay_tun.host.status import metrics, views
 from crelay_tun.lab import topology
 from crelay_tun.protocol.report import Counters, NeighbourReport
@@ -50,7 +50,8 @@ def test_a_lone_node_says_why(neighbours, rejected, words):
 
 
 def test_an_absent_radio_is_the_only_cause_given():
-    state = dataclasses.replace(snapshot(routes=()), radio=RadioState(False, "wlan1", problem="unplugged"))
+    away = RadioStatus(0, RadioSettings("wlan1"), RadioState(False, "wlan1", problem="unplugged"))
+    state = dataclasses.replace(snapshot(routes=()), radios=(away,))
     assert state.problems() == ["unplugged"]
     assert value(state, "crelay_radio_up") == 0
 
