@@ -34,6 +34,7 @@ class Counters:
     frames_whole: int = 0
     frames_repaired: int = 0  # damaged, with header and announcements recovered
     frames_beyond_repair: int = 0
+    frames_combined: int = 0  # of the whole ones: made from two radios' damaged copies
     rejected: Counter[str] = field(default_factory=Counter)  # frames: foreign, version, forged, stale, malformed
     packets_repaired: int = 0  # decoded from damaged bytes
     packets_overheard: int = 0  # decoded with bytes that were meant for an earlier hop

@@ -39,6 +39,16 @@ class Reception:
 
 
 @dataclass(frozen=True)
+class Wired:
+    """The way to a neighbour over a wire, as its sender measures it."""
+
+    seconds: float  # that a full packet occupies it
+    round_trip: float
+    loss: float
+    name: str = ""  # of the wire, for this node's own user
+
+
+@dataclass(frozen=True)
 class Tree:
     """This node's part of the spanning tree that all nodes compute from the link state."""
 

@@ -1,12 +1,15 @@
 """The node's tables in the user's terms: events as neighbours and routes come and go, and a snapshot on request."""
 
 from collections import deque
+from dataclasses import replace
 
-from crelay_tun.protocol.air.link import Link
 from crelay_tun.protocol.links.database import MAX_NODES
 from crelay_tun.protocol.links.discovery import Discovery
+from crelay_tun.protocol.links.graph import Graph
 from crelay_tun.protocol.phy import RATES
 from crelay_tun.protocol.report import Event, LinkReport, NeighbourReport, Prospect, Report, RouteReport, goodput_mbps
+from crelay_tun.protocol.settings import MAX_BODY, MAX_RADIOS
+from crelay_tun.protocol.transceiver import Transceiver
 from crelay_tun.protocol.view import Reception
 from crelay_tun.protocol.wire.constants import MAX_FORWARDERS
 
@@ -19,16 +22,16 @@ TWIN = (
 
 
 class Watch:
-    def __init__(self, discovery: Discovery, link: Link, events: deque[Event]) -> None:
+    def __init__(self, discovery: Discovery, events: deque[Event]) -> None:
         self._mesh, self._origin, self._database = discovery.mesh, discovery.origin, discovery.database
-        self._heard, self._link, self._events = discovery.neighbours, link, events
+        self._discovery, self._events = discovery, events
         self._notes: list[str] = []
         self._version, self._twin_seen = -1, self._origin.twin_seen
         self._neighbours: dict[int, str] = {}
         self._routes: dict[int, str] = {}
 
-    def look(self) -> None:
-        mesh, notes = self._mesh, _notes(self._link.report())
+    def look(self, transceivers: list[Transceiver]) -> None:
+        mesh, notes = self._mesh, _all_notes(transceivers)
         self._events.extend(Event(note, warning=True) for note in notes if note not in self._notes)
         self._notes = notes
         if self._origin.twin_seen > self._twin_seen + LINGER:
@@ -44,25 +47,22 @@ class Watch:
             self._events.extend(Event(f"{what} {old[node]} is down") for node in old if node not in new)
         self._neighbours, self._routes = neighbours, routes
 
-    def report(self, problems: list[str], tables: dict[str, tuple[int, int]], now: float) -> Report:
+    def report(
+        self, transceivers: list[Transceiver], problems: list[str], tables: dict[str, tuple[int, int]], now: float
+    ) -> Report:
         mesh = self._mesh
         me, states = self._origin.member, self._database.states
-        neighbours = tuple(
-            NeighbourReport(
-                neighbour.id,
-                states[neighbour.id].member.name if neighbour.id in states else "",
-                (meter := neighbour.meter).link(),
-                mesh.link(me.id, neighbour.id),
-                meter.signal_dbm,
-                meter.mbps,
-                now - neighbour.heard,
-                self._prospect(self._origin.label, label, self._link.rate_to(label, now)),
-            )
-            for label, neighbour in self._heard.table.items()
-            if neighbour.up
-        )
+        neighbours = [each for transceiver in transceivers for each in self._heard(transceiver, now)] + self._wired()
+        groups = {each.port: tuple(radio.index for radio in each.radios) for each in transceivers}
         routes = tuple(
-            RouteReport(member, path := mesh.path(node), self._helpers(node, path), mesh.cost(node))
+            RouteReport(
+                member,
+                mesh.path(node),
+                mesh.helpers(node),
+                mesh.cost(node),
+                mesh.over(node),
+                tuple(radio for way in mesh.ways(node) if way < MAX_RADIOS for radio in groups.get(way, ())),
+            )
             for node, member in mesh.members.items()
         )
         ids = {label: state.member.id for label, state in mesh.states.items()}
@@ -73,31 +73,57 @@ class Watch:
             for sender, link in mesh.states[label].links.items()
             if sender in ids
         }
-        tables = tables | self._heard.tables() | {"link_states": (len(states), MAX_NODES)}
+        for transceiver in transceivers:  # where the bound is for each channel, the size is that of the fullest
+            tables = tables | {name: max(size, tables.get(name, size)) for name, size in transceiver.tables().items()}
+        tables = tables | {"link_states": (len(states), MAX_NODES)}
         prospects = {
             (ids[a], ids[b]): prospect
             for b in ids
             for a in mesh.states[b].links
-            if a in ids and (prospect := self._prospect(a, b, None))
+            if a in ids and (prospect := _prospect(mesh.graph, a, b, None))
         }
-        link = self._link.report()
-        problems = [*self._problems(now), *problems]
-        return Report(me, neighbours, routes, links, tuple(problems), tables, prospects, {0: link}, tuple(_notes(link)))
+        radios = {
+            index: replace(link.report(), shares=tuple(other for other in groups[link.index] if other != index))
+            for link in [each.link for each in transceivers]
+            for index in groups[link.index]
+        }
+        problems, notes = [*self._problems(radios, now), *problems], tuple(_all_notes(transceivers))
+        return Report(me, tuple(neighbours), routes, links, tuple(problems), tables, prospects, radios, notes)
 
-    def _prospect(self, a: int, b: int, in_use: str | None) -> Prospect | None:
-        graph = self._mesh.graph
-        if b not in graph.hear.get(a, ()):
-            return None
-        rate, per_byte = graph.best(a, b).rate, self._mesh.states[a].per_byte
-        fixed = (name for name, each in RATES.items() if abs(each.mbps * per_byte / 8e-6 - 1) < 0.005)
-        return Prospect(in_use or (rate.name if rate else next(fixed, "")), goodput_mbps(graph.seconds(a, b)))
+    def _heard(self, transceiver: Transceiver, now: float) -> list[NeighbourReport]:
+        own, states = self._origin.label, self._database.states
+        channel, link, heard = self._mesh.channel(transceiver.port), transceiver.link, transceiver.neighbours
+        return [
+            NeighbourReport(
+                neighbour.id,
+                states[neighbour.id].member.name if neighbour.id in states else "",
+                (meter := neighbour.meter).link(),
+                state.links.get(own) if (state := channel.states.get(label)) else None,
+                meter.signal_dbm,
+                meter.mbps,
+                now - neighbour.heard,
+                _prospect(channel.graph, own, label, link.rate_to(label, now)),
+                transceiver.port,
+            )
+            for label, neighbour in heard.table.items()
+            if neighbour.up
+        ]
 
-    def _helpers(self, node: int, path: tuple[int, ...]) -> tuple[int, ...]:
-        """Only of routes in use: choosing them for every destination would hold up forwarding."""
-        mesh = self._mesh
-        return tuple(other for other in mesh.ids(mesh.chosen.get(node, ())) if other not in path)
+    def _wired(self) -> list[NeighbourReport]:
+        found = []
+        for label, wire in self._discovery.wires.items():
+            if state := self._database.labelled.get(label):
+                back = state.wires.get(self._origin.label, wire)
+                inbound, outbound = (Reception(each.loss, 0.0, 0.0, each.loss) for each in (back, wire))
+                member, prospect = state.member, Prospect("", goodput_mbps(max(1e-7, wire.seconds)))
+                found.append(
+                    NeighbourReport(
+                        member.id, member.name, inbound, outbound, None, None, 0.0, prospect, None, wire.name
+                    )
+                )
+        return found
 
-    def _problems(self, now: float) -> list[str]:
+    def _problems(self, radios: dict[int, LinkReport], now: float) -> list[str]:
         problems = []
         if now - self._database.refused < LINGER:
             problems.append(f"the mesh has more than {MAX_NODES} nodes, and some are left out; split it in two")
@@ -108,13 +134,29 @@ class Watch:
             )
         if now - self._origin.twin_seen < LINGER:
             problems.append(TWIN)
-        me, body = self._origin.member, self._link.body
+        me, body = self._origin.member, min([MAX_BODY, *[link.body for link in radios.values()]])
         if body < me.mtu + AROUND_PACKET and not all(state.max_body for state in self._mesh.states.values()):
             problems.append(
                 f"full packets do not fit this adapter's frames of {body} bytes, and nodes of release 0.1 cannot take "
                 f"them in pieces; upgrade those nodes, or give every node an MTU of {body - AROUND_PACKET} or less"
             )
         return problems
+
+
+def _prospect(graph: Graph, a: int, b: int, in_use: str | None) -> Prospect | None:
+    if b not in graph.hear.get(a, ()):
+        return None
+    option = graph.best(a, b)
+    fixed = (name for name, each in RATES.items() if abs(each.mbps * option.per_byte / 8e-6 - 1) < 0.005)
+    return Prospect(in_use or (option.rate.name if option.rate else next(fixed, "")), goodput_mbps(graph.seconds(a, b)))
+
+
+def _all_notes(transceivers: list[Transceiver]) -> list[str]:
+    return [
+        f"radio {link.index + 1}: {note}" if len(transceivers) > 1 else note
+        for link in [each.link for each in transceivers]
+        for note in _notes(link.report())
+    ]
 
 
 def _notes(link: LinkReport) -> list[str]:

@@ -108,7 +108,7 @@ def member(air, script):
     if draft.room() < 0:
         return
     label = node._discovery.origin.label if script.below(16) < 15 else _label(air, script)
-    raw = node._writer.write(label, draft)
+    raw = node._transceivers[0]._writer.write(label, draft)
     way = script.below(8)
     if way == 7:
         control, data = parts(raw)
@@ -128,7 +128,7 @@ def _say(script, draft, kind, value):
 
 def _section(air, script, receiver, draft):
     node = air.nodes[receiver]
-    if stream := script.pick([*node._relay.streams.values(), None]):
+    if stream := script.pick([*node._transceivers[0]._relay.streams.values(), None]):
         name, labels, base, round_ = stream.id, stream.labels, stream.holders.base, stream._rounds.number
     else:
         known = [each._discovery.origin.label for each in air.nodes.values()]
@@ -189,13 +189,13 @@ def _link_state(air, script, receiver, draft):
 
 def _reading(air, script, receiver, draft):
     node = air.nodes[receiver]
-    counter, halves = script.word(node._writer.counter & 0xFFFF), script.pick((0, 2, 2, 12, 130, 255))
+    counter, halves = script.word(node._transceivers[0]._writer.counter & 0xFFFF), script.pick((0, 2, 2, 12, 130, 255))
     value = struct.pack(">HBBHH", node._discovery.label, script.below(256), halves, counter, script.word(1560))
     _say(script, draft, wire.READING, value)
 
 
 def _discovery(air, script, receiver, draft):
-    nonces = [challenge.nonce for challenge in air.nodes[receiver]._discovery.neighbours._challenges.values()]
+    nonces = [challenge.nonce for challenge in air.nodes[receiver]._transceivers[0].neighbours._challenges.values()]
     kind, value = script.pick(
         (
             (wire.HELLO, script.pick([settings.id for settings in air.settings.values()] + [0]).to_bytes(8)),

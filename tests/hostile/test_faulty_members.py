@@ -14,11 +14,11 @@ from tests.protocol.harness import with_fcs
 def tell(air, sender, receiver, *announcements, data=b""):
     """Add to the bulk stream that the sender forwards."""
     node, draft = air.nodes[sender], Draft()
-    stream = next(stream for stream in node._relay.streams.values() if not stream.lane)
+    stream = next(stream for stream in node._transceivers[0]._relay.streams.values() if not stream.lane)
     for announcement in (sections.write_stream(stream.id, 0, stream.me, stream._rounds.number, False), *announcements):
         draft.announce(announcement)
     draft.carry(data)
-    air.inject(receiver, with_fcs(node._writer.write(node._discovery.origin.label, draft)))
+    air.inject(receiver, with_fcs(node._transceivers[0]._writer.write(node._discovery.origin.label, draft)))
 
 
 @pytest.mark.parametrize("sender, receiver", ["ba", "cb", "cd"])

@@ -28,7 +28,7 @@ class Witness:
         if COMPILED:  # it sees nothing there, and only what is delivered can be checked
             return
         for node in self.air.nodes.values():
-            for stream in node._relay.streams.values():
+            for stream in node._transceivers[0]._relay.streams.values():
                 for sequence in range(stream.holders.base + stream.holders.have[1].bit_length()):
                     believed = sum(stream.holders.is_at(sequence, at) for at in range(1, len(stream.labels)))
                     assert believed <= self.furthest.get((stream.id, sequence), 0)
@@ -153,5 +153,5 @@ def test_recordings_of_many_streams_stay_within_the_table(monkeypatch):
     air.run(3)
     for sent in recording:
         air.inject("b", with_fcs(sent.raw))
-        assert len(air.nodes["b"]._relay.streams) <= 4
+        assert len(air.nodes["b"]._transceivers[0]._relay.streams) <= 4
     assert_traffic_flows(air)

@@ -37,12 +37,12 @@ def test_a_stream_can_be_used_to_its_last_number():
     air.send("a", "c")
     air.run(1)
     for node in air.nodes.values():  # as if it had been running for some minutes
-        for stream in node._relay.streams.values():
+        for stream in node._transceivers[0]._relay.streams.values():
             if not stream.lane:
                 stream.holders.base = stream._reporter._told = wire.SEQUENCES - 4
-    for flow in air.nodes["a"]._relay._sources.flows.values():
+    for flow in air.nodes["a"]._transceivers[0]._relay._sources.flows.values():
         if not flow.lane:
-            flow.legs[-1].sequence = wire.SEQUENCES - 4
+            flow.streams[-1].sequence = wire.SEQUENCES - 4
     packets = air.send("a", "c", 10)
     air.run(3)
     assert wire.SEQUENCES - 1 in {header.sequence for header in air.segments("a")}
@@ -59,16 +59,14 @@ def test_a_hello_with_a_full_summary_and_challenges_never_overfills_a_frame_of_d
             linkstate.read(linkstate.write(member, 1, label, RATES["1"], (), 2280, {})), 900, air.now
         )
     air.run(3)
-    packets = []
+    packets, greeter = [], air.nodes["a"]._transceivers[0]._greeter
     for _ in range(20):
         for label in range(200, 206):
-            discovery.neighbours.challenge(label, air.now)
-            discovery.neighbours.challenged(
-                discovery.origin.label.to_bytes(2) + rng.randbytes(8), discovery.origin.label
-            )
-        discovery._summary_wanted = True
+            greeter.neighbours.challenge(label, air.now)
+            greeter.neighbours.challenged(discovery.origin.label.to_bytes(2) + rng.randbytes(8), discovery.origin.label)
+        greeter._summary_wanted = True
         packets += air.send("a", "b", 10, size)
-        discovery._hello_at = air.now + 0.03
+        greeter._hello_at = air.now + 0.03
         air.run(0.3)
     assert air.delivered["b"] == packets
     assert any(kind == wire.SUMMARY for sent in air.log if sent.sender == "a" for kind, _ in sent.frame.announcements)
@@ -102,8 +100,8 @@ def test_many_streams_of_the_longest_paths_never_overfill_a_frame(seed):
             draft.announce(sections.write_path(labels, 2**32 - 1))
             draft.announce(sections.write_packet(sequence, size, 0, -(-size // -(-size // 150))))
             draft.carry(body + KEYS.send.packet_tag(name + sequence.to_bytes(2), body if whole else b""))
-            b.receive(with_fcs(a._writer.write(ends[0], draft)), air.now)
-        b._relay.streams[name].route.level = rng.choice([0, 4])
+            b.receive(with_fcs(a._transceivers[0]._writer.write(ends[0], draft)), air.now)
+        b._transceivers[0]._relay.streams[name].route.level = rng.choice([0, 4])
     b.deadline = air.now
     air.run(3)
     air.check_tables()
@@ -117,7 +115,7 @@ def test_a_window_of_small_repairs_never_overfills_a_frame(rows):
     air.fault = lambda sent, receiver: False if sent.segments else None
     air.send("a", "b", 128)
     air.run(0.05)
-    (stream,) = (stream for stream in air.nodes["a"]._relay.streams.values() if not stream.lane)
+    (stream,) = (stream for stream in air.nodes["a"]._transceivers[0]._relay.streams.values() if not stream.lane)
     assert stream.holding > 100
     one_block_short = sections.Status(0x7FE, (sections.Segment(0, 140, rows // 2),))
     stream._store.statuses = {sequence: {1: one_block_short} for sequence in stream._store.held}
@@ -138,8 +136,8 @@ def test_the_reports_of_many_streams_never_overfill_a_frame():
             draft.announce(sections.write_stream(name, 0, 0, 1, False))
             draft.announce(sections.write_path(labels, 1))
             draft.announce(sections.write_acks(0, 0, [1 << wire.SPAN - 1] + [0] * (len(labels) - 1)))
-            b.receive(with_fcs(a._writer.write(ends[0], draft)), air.now)
-            b._relay.streams[name].route.level = 4 * (number == protected)
-            b._relay.streams[name]._reporter.due = b.deadline = air.now
+            b.receive(with_fcs(a._transceivers[0]._writer.write(ends[0], draft)), air.now)
+            b._transceivers[0]._relay.streams[name].route.level = 4 * (number == protected)
+            b._transceivers[0]._relay.streams[name]._reporter.due = b.deadline = air.now
         air.run(0.1)
     assert max(len(sent.sections) for sent in air.log) > 6

@@ -107,11 +107,11 @@ def test_a_recording_of_a_node_with_the_same_label_changes_no_route():
     for name in "ab":
         air.start(name)
     air.run(6)
-    labels = air.nodes["b"].mesh.forwarders(air.settings["a"].id, air.now)
+    labels = air.nodes["b"].mesh.ways(air.settings["a"].id)[0].nodes
     for sent in recording:
         air.inject("a", with_fcs(sent.raw))
     air.run(3)
-    assert air.nodes["b"].mesh.forwarders(air.settings["a"].id, air.now) == labels != ()
+    assert air.nodes["b"].mesh.ways(air.settings["a"].id)[0].nodes == labels != ()
 
 
 def test_neighbours_with_the_same_label_still_meet():
@@ -125,9 +125,9 @@ def test_neighbours_with_the_same_label_still_meet():
 def test_a_node_whose_new_counter_happens_to_lie_behind_its_old_one_is_not_taken_for_a_recording():
     """One restart in 65,536 is like this."""
     air = WatchedAir("a-b").ready(("a", "b"), settle=6)
-    old = air.nodes["a"]._writer.first
+    old = air.nodes["a"]._transceivers[0]._writer.first
     air.start("a")
-    writer = air.nodes["a"]._writer
+    writer = air.nodes["a"]._transceivers[0]._writer
     writer.first = writer.counter = (old - 2**30) % 2**48
     air.run(15)
     assert_traffic_flows(air, "a", "b")

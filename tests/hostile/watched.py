@@ -26,9 +26,9 @@ class WatchedAir(Air):
         self._idle[name] = self._idle.get(name, 0) + 1 if idle else 0
         assert self._idle[name] < MOST_IDLE_POLLS, f"{name} spins"
 
-    def _finish(self, sender, raw, rate):
+    def _finish(self, sender, raw, rate, radio):
         assert len(raw) - envelope.MAC_HEADER <= DEFAULT_BODY, f"{sender} built a frame of {len(raw)} bytes"
-        super()._finish(sender, raw, rate)
+        super()._finish(sender, raw, rate, radio)
         assert self.log[-1].frame is not None, f"{sender} built a frame that cannot be read"
 
 

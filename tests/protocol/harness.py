@@ -38,6 +38,7 @@ class Sent:
     sender: str
     raw: bytes
     frame: Frame
+    radio: int = 0
 
     @property
     def sections(self):
@@ -81,8 +82,12 @@ class Sent:
 
 
 class Air:
-    def __init__(self, *links, tuning=None, echo=True, rates=None, seed=1):
-        """Each link is "a-b" for both ways or "a>b" for one, with ":0.6" for the share of frames that get through."""
+    def __init__(self, *links, tuning=None, echo=True, rates=None, seed=1, channels=None):
+        """Each link is "a-b" for both ways or "a>b" for one, with ":0.6" for the share of frames that get through.
+
+        `channels` gives a node a radio for each digit of a string, on that channel; no node is told which that is.
+        """
+        self.channels, self.hearing = channels or {}, None  # which radio the frame that `fault` is asked about goes to
         self.now, self.echo = 0.0, echo
         self.links = {}
         for link in links:
@@ -93,15 +98,16 @@ class Air:
         self.fault = None  # (sent, receiver) -> bytes to hand over, False to lose it, None to let the link decide
         self.log, self._stalled = [], None
         self.nodes, self.settings, self.delivered = {}, {}, {}
-        self._events, self._order, self._free = [], itertools.count(), 0.0
+        self._events, self._order, self._free = [], itertools.count(), {}
         self._reader = Reader(KEYS, Counters())
         for number, name in enumerate(sorted({name for link in self.links for name in link}), 1):
+            allowed = ladder() if (rate := (rates or {}).get(name, "1")) == "auto" else (RATES[rate],)
             self.settings[name] = Settings(
                 id=self.rng.getrandbits(64),
                 keys=KEYS,
                 name=name,
                 addresses=(ip_interface(f"10.0.0.{number}/24"),),
-                radios=(Radio(0, ladder() if (rate := (rates or {}).get(name, "1")) == "auto" else (RATES[rate],)),),
+                radios=tuple(Radio(index, allowed) for index in range(len(self.channels.get(name, "1")))),
                 tuning=tuning or Tuning(),
             )
             self.delivered[name] = []
@@ -135,9 +141,9 @@ class Air:
             packets.clear()
         return self
 
-    def inject(self, name, frame, signal_dbm=None, mbps=None):
+    def inject(self, name, frame, signal_dbm=None, mbps=None, radio=0):
         if name in self.nodes:
-            self.nodes[name].receive(frame, self.now, signal_dbm, mbps)
+            self.nodes[name].receive(frame, self.now, signal_dbm, mbps, radio)
             self._poll(name)
 
     def run(self, seconds):
@@ -176,22 +182,30 @@ class Air:
 
     def _poll(self, name):
         node = self.nodes[name]
-        for _, rate, frame in node.poll(self.now):
-            self._free = max(self._free, self.now) + rate.turn(len(frame) + 4)
-            heapq.heappush(self._events, (self._free, next(self._order), name, frame, rate))
+        for radio, rate, frame in node.poll(self.now):
+            channel = self.channels.get(name, "1")[radio]
+            end = self._free[channel] = max(self._free.get(channel, 0), self.now) + rate.turn(len(frame) + 4)
+            heapq.heappush(self._events, (end, next(self._order), name, frame, rate, radio))
         self.delivered[name] += node.deliveries
         node.deliveries.clear()
 
-    def _finish(self, sender, raw, rate):
-        sent = Sent(self.now, sender, raw, self._reader.read(with_fcs(raw)))
+    def _finish(self, sender, raw, rate, radio):
+        sent = Sent(self.now, sender, raw, self._reader.read(with_fcs(raw)), radio)
         self.log.append(sent)
         if self.echo and sender in self.nodes:
-            self.nodes[sender].echoed(raw, self.now)
+            self.nodes[sender].echoed(raw, self.now, radio)
             self._poll(sender)
+        channel = self.channels.get(sender, "1")[radio]
+        for own in set(self._radios_on(sender, channel)) - {radio}:
+            self.inject(sender, with_fcs(raw), -30, rate.mbps, own)
         for (a, receiver), share in list(self.links.items()):
-            if a == sender:
+            for hearing in self._radios_on(receiver, channel) if a == sender else ():
+                self.hearing = hearing
                 frame = self.fault(sent, receiver) if self.fault else None
                 if frame is None and self.rng.random() < share:
                     frame = with_fcs(raw)
                 if frame:
-                    self.inject(receiver, frame, SIGNAL_DBM, rate.mbps)
+                    self.inject(receiver, frame, SIGNAL_DBM, rate.mbps, hearing)
+
+    def _radios_on(self, name, channel):
+        return [radio for radio, each in enumerate(self.channels.get(name, "1")) if each == channel]

@@ -14,7 +14,7 @@ from crelay_tun.protocol.air.turns import Crowd, Turns
 from crelay_tun.protocol.links.curves import rate_heard
 from crelay_tun.protocol.links.neighbours import Neighbours
 from crelay_tun.protocol.links.outlook import Outlook
-from crelay_tun.protocol.phy import FCS_BYTES, MAC_BYTES, RATES, Outgoing, Phy
+from crelay_tun.protocol.phy import FCS_BYTES, MAC_BYTES, RATES, Phy
 from crelay_tun.protocol.report import LinkReport
 from crelay_tun.protocol.settings import Radio
 from crelay_tun.protocol.wire.constants import LONG_FRAME
@@ -30,7 +30,7 @@ AROUND: Final = 70  # bytes of a short frame besides its announcements and data
 
 class Link:
     def __init__(self, radio: Radio, neighbours: Neighbours, rng: random.Random) -> None:
-        self.index = radio.index
+        self.index = radio.index  # the port
         self._neighbours, self._pacer, self._turns, self._crowd = neighbours, Pacer(), Turns(rng), Crowd()
         self._driver, self._body = Driver(radio.rates), Body(radio.max_body)
         self._used = 0.0  # seconds of air, heard or sent
@@ -151,10 +151,14 @@ class Link:
         """When the next frame may be built. `filling` says that one has just been."""
         return max(self._pacer.free_at(now, filling), self._lag.free_at)
 
+    def drains_at(self, now: float) -> float:
+        return self._pacer.drains_at(now)
+
     def overdue_at(self) -> float:
         return self._pacer.overdue_at()
 
-    def send(self, ticket: Ticket, rate: Phy, frame: bytes, counter: int, has_data: bool, now: float) -> Outgoing:
+    def send(self, ticket: Ticket, rate: Phy, frame: bytes, counter: int, has_data: bool, now: float) -> Phy:
+        """Returns the rate to ask the driver for."""
         size = len(frame) + FCS_BYTES
         seconds = rate.airtime(size)
         self._pacer.send(ticket, frame, seconds, seconds + rate.wait, now)
@@ -163,7 +167,7 @@ class Link:
         self._use(size, seconds, now)
         self._lag.sent(size < LONG_FRAME, now)
         self._latest, self._counter = ticket, counter
-        return Outgoing(self.index, self._driver.ask(rate, counter, has_data), frame)
+        return self._driver.ask(rate, counter, has_data)
 
     def echoed(self, frame: bytes, now: float) -> None:
         self._pacer.echoed(frame, now)

@@ -80,6 +80,13 @@ class Pacer:
             return math.inf
         return self._queue[0].end + (self._patience if self.echoes else 0.0)
 
+    def drains_at(self, now: float) -> float:
+        """When to look again whether all frames have left the driver; not after now, if they have."""
+        if not self._queue:
+            return now
+        end = self._queue[-1].end
+        return end if end > now else now + LEAD
+
     def starts(self, now: float) -> float:
         """When a frame handed over now would have its turn."""
         return max(now, self._queue[-1].end) if self._queue else now

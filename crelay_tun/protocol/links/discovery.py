@@ -1,67 +1,31 @@
-"""Hellos, and all that rides on them: meeting neighbours, measuring them, and keeping link state in step."""
+"""What a node learns of the mesh over all its links, and what it tells of itself."""
 
-import math
 import random
-import struct
 from collections.abc import Callable
 from typing import Final
 
-from crelay_tun.protocol.links.database import JITTER, SUMMARY_NODES, Database
+from crelay_tun.protocol.links.database import Database
+from crelay_tun.protocol.links.greeter import SWEEP, Greeter
 from crelay_tun.protocol.links.mesh import Mesh
-from crelay_tun.protocol.links.neighbours import Neighbours
-from crelay_tun.protocol.links.origin import Origin
-from crelay_tun.protocol.links.tellings import Tellings
-from crelay_tun.protocol.phy import Phy
+from crelay_tun.protocol.links.origin import Heard, Origin
 from crelay_tun.protocol.settings import Settings
-from crelay_tun.protocol.wire import constants as wire
-from crelay_tun.protocol.wire import readings
-from crelay_tun.protocol.wire.announcements import Malformed, announce
-from crelay_tun.protocol.wire.draft import Draft
-from crelay_tun.protocol.wire.frames import Frame
-from crelay_tun.protocol.wire.readings import Reading
+from crelay_tun.protocol.view import Wired
 
-INTERVAL: Final = 1.0  # seconds between hellos among up to CROWD neighbours; it grows with more, and in a large mesh
-CROWD: Final = 8
-BUSY_STRETCH: Final = 3  # hellos are this much rarer while data needs the air, unless they must track a signal
-EAGER_INTERVAL: Final = 0.15  # while meeting someone
-EAGER_CREDIT: Final = 60  # such hellos in a row; one more is earned every EAGER_REFILL seconds
-EAGER_REFILL: Final = 5.0
-YOUTH = 20.0  # seconds after starting in which hellos slow down from eager to normal, so that links are measured soon
-SWEEP, SOON = 0.5, 0.05  # seconds between looks at the tables, and until one after a change
+SOON: Final = 0.05  # seconds until a look at the tables after a change
 EXPIRY_SWEEPS: Final = 8
-CALM: Final = 0.7  # seconds without news after which a neighbour's other digest means that something was missed
-SUMMARY_GAP: Final = 0.5  # seconds between summaries, for each 10 nodes
-LEVEL: Final = 3  # of protection: hellos must reach neighbours not yet measured
-PROBE_EVERY: Final = 4  # hellos, on idle air
-PROBE_SPREAD: Final = 2.5  # dB about a neighbour's signal, within which a probe's cliff is drawn
-FLOOD_STAKE: Final = 0.005  # seconds of air that it takes to mend a neighbour's missing some link state
-HELLO_ROOM: Final = 145  # bytes of a hello with all the challenges and answers that it can bear
-_HELLO: Final = struct.Struct(">QIB")  # id, digest, longest wait for the next hello in quarter seconds
 
 
 class Discovery:
     def __init__(
         self, settings: Settings, boot: int, now: float, rng: random.Random, entropy: Callable[[int], bytes]
     ) -> None:
-        self.database = Database(settings.id, rng)
-        self.neighbours = Neighbours(entropy)
-        self.tellings = Tellings(self.neighbours)
+        self._greeters: dict[int, Greeter] = {}  # by port
+        self._rng, self._entropy = rng, entropy
+        self._sweep_at, self._sweeps = now, 0
+        self.wires: dict[int, Wired] = {}  # by label
+        self.database = Database(settings.id, self._installed)
         self.origin = Origin(settings, boot, self.database, rng)
         self.mesh = Mesh(settings.id, self.database, settings.tuning)
-        self._rng, self._started = rng, now
-        self._hello_at = now + EAGER_INTERVAL * rng.random()
-        self._sweep_at = now
-        self._credit = float(EAGER_CREDIT)
-        self._summary_wanted, self._summarised = False, -math.inf
-        self._sweeps = self._hellos = 0
-        self._automatic = False
-        self.probe_due = False  # a probe should follow the hello just sent
-        self.old_neighbours = False  # whether any is of the first release, or may be
-
-    @property
-    def due(self) -> float:
-        """When there is something to send."""
-        return min(self._hello_at, self.database.due)
 
     @property
     def deadline(self) -> float:
@@ -76,76 +40,28 @@ class Discovery:
         self.origin.configure(settings)
         self.look_soon(now)
 
-    def send_at(self, slowest: Phy, rates: tuple[Phy, ...], now: float) -> None:
-        self._automatic = len(rates) > 1
-        self.origin.send_at(slowest, rates)
-        self.look_soon(now)
+    def open(self, port: int, now: float) -> Greeter:
+        greeter = Greeter(port, self.database, self.origin, self.mesh, self.look_soon, now, self._rng, self._entropy)
+        self._greeters[port] = greeter
+        return greeter
 
-    def errors(self, frame: Frame) -> int:
-        """How many of a damaged frame's data bytes are bad."""
-        return self.neighbours.meter(frame.label).errors(frame)
+    def close(self, port: int, now: float) -> None:
+        del self._greeters[port]
+        self.origin.close(port)
+        self._sweep_at = now
 
-    def believe(
-        self, frame: Frame, size: int, errors: int, signal: float | None, mbps: float | None, now: float
-    ) -> bool:
-        """Whether a frame is live. If so, it is measured."""
-        neighbour = self.neighbours.table.get(frame.label)
-        if neighbour is not None and neighbour.follow(frame, size, errors, signal, mbps, now):
-            return True
-        if self.neighbours.challenge(frame.label, now):
-            self._hurry(now)
-        return False
+    def wired(self, wires: dict[int, Wired], now: float) -> None:
+        """The neighbours that wires reach just now, by label."""
+        if self.wires.keys() - wires.keys():
+            self._sweep_at = now
+        elif wires.keys() - self.wires.keys():
+            self.look_soon(now)
+        self.wires = dict(wires)
 
-    def is_replay(self, frame: Frame) -> bool:
-        neighbour = self.neighbours.table.get(frame.label)
-        if neighbour is None or not neighbour.believed:  # after a restart its counter may lie behind, by chance
-            return False
-        return (neighbour.counter - frame.counter) % wire.COUNTER_MODULUS < 1 << 32
-
-    def hear(self, frame: Frame, live: bool, now: float) -> Reading | None:
-        """Returns what the frame says of how this node is heard, if anything."""
-        hello, number, told, neighbour = None, None, None, self.neighbours.table[frame.label] if live else None
-        for kind, value in frame.announcements:
-            if kind < wire.HELLO:
-                continue
-            if kind == wire.READING and neighbour:
-                reading = readings.read(value)
-                told = reading if reading.label == self.origin.label else told
-            elif kind == wire.HELLO:
-                if len(value) < _HELLO.size:
-                    raise Malformed("short hello")
-                hello, number = _HELLO.unpack_from(value), value[_HELLO.size] if len(value) > _HELLO.size else None
-            elif kind == wire.CHALLENGES:
-                if self.neighbours.challenged(value, self.origin.label):
-                    self._hurry(now)
-            elif kind == wire.ANSWERS and hello:
-                if met := self.neighbours.answered(value, frame, hello[0], now):
-                    if neighbour is None:
-                        self.database.offer(met.id, now)  # if it has restarted, it numbers on from this
-                        self.look_soon(now)
-                    neighbour = met
-            elif kind == wire.LINK_STATE and neighbour:
-                if former := self.database.hear(value, frame.label, self._labels(), now):
-                    self.origin.overtake(former, now)
-                    self.look_soon(now)
-            elif kind == wire.SUMMARY and neighbour:
-                # Whoever it hears best answers first, and the others then need not.
-                chance = self.database.hearing(self.origin.label, frame.label)
-                self.database.compare(value, 4 * JITTER * (1 - chance), now)
-        if hello and neighbour:
-            if frame.label == self.origin.label and hello[0] < self.origin.member.id:
-                self.origin.relabel()
-            neighbour.promised(max(INTERVAL, hello[2] / 4), number)
-            if hello[1] != self.database.digest and self._may_summarise(now):
-                self._summary_wanted = True
-        return told
-
-    def lose(self, label: int, goal: int, now: float) -> None:
-        """A next hop has left too many polls unanswered. With no other way to go, it is waited for a while longer."""
-        neighbour = self.neighbours.table.get(label)
-        silent = neighbour is not None and neighbour.up and now - neighbour.heard > SWEEP
-        if neighbour and silent and self.mesh.has_alternative(self.origin.label, label, goal):
-            neighbour.lose()
+    def hear_state(self, value: bytes, now: float) -> None:
+        """Take a link state that has come over a wire."""
+        if not self.database.is_outdated(value) and (former := self.database.take(value, now)):
+            self.origin.overtake(former, now)
             self.look_soon(now)
 
     def look_soon(self, now: float) -> None:
@@ -154,92 +70,19 @@ class Discovery:
     def tick(self, now: float) -> None:
         if now >= self._sweep_at:
             self._sweep_at = now + SWEEP
-            self._credit = min(EAGER_CREDIT, self._credit + SWEEP / EAGER_REFILL)
-            links = self.neighbours.sweep(self._told, self.database.stretch, now)
-            self.origin.tick(self.neighbours, links, self.mesh.members, now)
-            states = [self.database.labelled.get(label) for label in self._labels()]
-            self.old_neighbours = not all(state and state.max_body for state in states)
+            heard = {
+                (port, label): Heard(link, neighbours.table[label])
+                for port, greeter, neighbours in [
+                    (port, each, each.neighbours) for port, each in self._greeters.items()
+                ]
+                for label, link in greeter.sweep(now).items()
+            }
+            self.origin.tick(heard, self.wires, self.mesh.members, now)
             self._sweeps += 1
-            self.neighbours.refit(self._sweeps)
             if not self._sweeps % EXPIRY_SWEEPS:
                 self.database.expire(set(self.mesh.members), now)
         self.mesh.tick(now)
 
-    def fill(self, draft: Draft, busy: bool, now: float) -> None:
-        level, size = draft.level, draft.size
-        draft.protect(LEVEL)
-        if now >= self._hello_at and now - self._summarised > self._summary_gap() / 2 and not self._flooded(now):
-            self._summary_wanted |= self.database.has_gaps()  # over a weak link, a digest is too seldom heard
-        summary = 10 + 6 * min(len(self.database.states), SUMMARY_NODES) if self._summary_wanted else 0
-        greeted = now >= self._hello_at and draft.room(HELLO_ROOM + summary) >= 0  # else it waits for a shorter frame
-        if greeted:
-            self._hello(draft, busy, now)
-        if now >= self.database.due:
-            self.database.fill(draft, self.origin.label, self._labels(), now)
-            for label in self._labels() if self._automatic and not greeted else ():
-                draft.aim(label, FLOOD_STAKE)
-        if draft.size == size:
-            draft.protect(level, exactly=True)
-
-    def probe(self) -> float | None:
-        """The signal at which the probe that is due should fail: near some neighbour's, so that its damage tells."""
-        self.probe_due, labels = False, self._labels()
-        signals = [db for label in labels if (db := self._told(label)) is not None]
-        return self._rng.choice(signals) + self._rng.gauss(0, PROBE_SPREAD) if signals else None
-
-    def hurry_hello(self, now: float) -> None:
-        self._hello_at = min(self._hello_at, now)
-
-    def _told(self, label: int) -> float | None:
-        state = self.database.labelled.get(label)
-        link = state.links.get(self.origin.label) if state else None
-        return link.snr if link else None
-
-    def _hello(self, draft: Draft, busy: bool, now: float) -> None:
-        steady = INTERVAL * max(1.0, len(self._labels()) / CROWD)
-        interval = (
-            steady
-            * min(1.0, 0.2 + ((now - self._started) / YOUTH) ** 2)
-            * (BUSY_STRETCH if busy and not self._automatic else 1)
-        )
-        stretched = INTERVAL * self.database.stretch
-        promise = min(255, math.ceil(4 * max(steady, interval, stretched)))
-        if now - self._started > YOUTH:
-            interval = max(interval, min(stretched, INTERVAL * ((now - self._started) / YOUTH) ** 2))
-        hello = _HELLO.pack(self.origin.member.id, self.database.digest, promise)
-        self._hellos += 1
-        if self._automatic:
-            hello += bytes([self._hellos & 0xFF])
-            young = now - self._started < YOUTH
-            self.probe_due = not (busy or self.old_neighbours) and (young or not self._hellos % PROBE_EVERY)
-        draft.announce(
-            announce(wire.HELLO, hello) + self.neighbours.announcements() + self.tellings.in_turn(now), "control"
-        )
-        if self._summary_wanted:
-            draft.announce(self.database.summary(), "control")
-            self._summary_wanted, self._summarised = False, now
-        self._hello_at = now + interval * self._rng.uniform(0.75, 1.25)
-        if not busy and self.neighbours.eager:
-            self._hurry(now)
-
-    def _summary_gap(self) -> float:
-        return SUMMARY_GAP * max(1.0, len(self.database.states) / 10)
-
-    def _flooded(self, now: float) -> bool:
-        """Whether this is a large mesh, and what is missing is likely still on its way."""
-        return now - self.database.changed < CALM * (self.database.stretch - 1) / 2
-
-    def _may_summarise(self, now: float) -> bool:
-        gap = self._summary_gap()
-        # A mesh may never be calm, so that is not waited for beyond a few gaps.
-        calm = now - self.database.changed > CALM and not self._flooded(now)
-        return now - self._summarised > (gap if calm or not self.mesh.members else 3 * gap)
-
-    def _hurry(self, now: float) -> None:
-        soon = now + EAGER_INTERVAL * self._rng.uniform(0.5, 1.5)
-        if soon < self._hello_at and self._credit >= 1:
-            self._credit -= self._hello_at - soon > EAGER_INTERVAL
-            self._hello_at = soon
-
-    def _labels(self) -> list[int]:
-        return [label for label, neighbour in self.neighbours.table.items() if neighbour.up]
+    def _installed(self, node: int, now: float) -> None:
+        for greeter in self._greeters.values():
+            greeter.installed(node, now)

@@ -15,7 +15,7 @@ from crelay_tun.protocol.wire.constants import MAX_FORWARDERS, REACH
 
 MOST_CANDIDATES: Final = 40  # helpers looked at for one path
 HOP_FEEDBACK: Final = 4  # times a batch's feedback: the next hop is also polled, and sent the repairs
-_UNKNOWN: Final = Option(1.0, {})
+UNKNOWN: Final = Option(1.0, {})
 
 
 def _cost(graph: Graph, node: int, ahead: Sequence[tuple[int, float]], tuning: Tuning) -> tuple[float, Option]:
@@ -39,9 +39,9 @@ def _cost(graph: Graph, node: int, ahead: Sequence[tuple[int, float]], tuning: T
 
 def plan(graph: Graph, order: Sequence[int], tuning: Tuning) -> tuple[list[float], list[Option]]:
     """Each forwarder's expected air time to the destination, infinite with no two-way link ahead; and its rate."""
-    ahead, options = [(order[-1], 0.0)], [graph.slowest.get(order[-1], _UNKNOWN)]
+    ahead, options = [(order[-1], 0.0)], [graph.slowest.get(order[-1], UNKNOWN)]
     for node in order[-2::-1]:
-        cost, option = _cost(graph, node, ahead, tuning) if node in graph.hear else (math.inf, _UNKNOWN)
+        cost, option = _cost(graph, node, ahead, tuning) if node in graph.hear else (math.inf, UNKNOWN)
         ahead.append((node, cost))
         options.append(option)
     return [cost for _, cost in reversed(ahead)], options[::-1]

@@ -1,5 +1,6 @@
 """The link state in the terms that routing uses. Nodes are named by label."""
 
+from collections.abc import Generator
 from typing import Final
 
 from crelay_tun.protocol.links import curves
@@ -17,10 +18,12 @@ EXPLAINED: Final = 0.8  # of the hellos that its signal should let through, from
 class Option:
     """A node sending at one rate."""
 
-    def __init__(self, seconds: float, carry: dict[int, float], rate: Phy | None = None) -> None:
+    def __init__(self, seconds: float, carry: dict[int, float], rate: Phy | None = None, per_byte: float = 0.0) -> None:
         self.seconds = seconds  # of air, for a full packet
         self.carry = carry  # the paper's receiving ratio d: the bytes that each node can decode for each one sent
         self.rate = rate
+        self.per_byte = 8e-6 / rate.mbps if rate else per_byte
+        self.per_frame = rate.turn(0) if rate else seconds - FULL_PACKET * per_byte
 
 
 class Graph:
@@ -30,16 +33,22 @@ class Graph:
         self.hear: dict[int, dict[int, float]] = {}  # the chance that a short frame arrives
         self._best: dict[int, dict[int, Option]] = {}
 
-    def add_node(self, node: int, seconds: float = 1.0) -> None:
-        self.slowest[node], self.hear[node] = Option(seconds, {}), {}
+    def add_node(self, node: int, seconds: float = 1.0, per_byte: float = 0.0) -> None:
+        self.slowest[node], self.hear[node] = Option(seconds, {}, None, per_byte), {}
         self.options[node] = [self.slowest[node]]
 
     def add_link(self, a: int, b: int, carry: float, hear: float) -> None:
         self.slowest[a].carry[b], self.hear[a][b] = carry, hear
 
+    def offer(self, a: int, b: int, option: Option) -> None:
+        """Note another way from a to b, in a graph that sums up several channels and wires."""
+        best = self._best.setdefault(a, {})
+        if b not in best or option.seconds / option.carry[b] < best[b].seconds / best[b].carry[b]:
+            best[b] = option
+
     def best(self, a: int, b: int) -> Option:
         """The rate at which one link alone carries most."""
-        return self._best[a][b] if a in self._best else self.slowest[a]
+        return self._best[a].get(b) or self.slowest[a] if a in self._best else self.slowest[a]
 
     def seconds(self, a: int, b: int) -> float:
         """Of air, to get a full packet over one link."""
@@ -77,6 +86,28 @@ class Graph:
     def feedback(self, a: int, b: int) -> float:
         """The chance that a's question and b's answer both arrive; 0 unless the link works both ways."""
         return self.hear[a].get(b, 0.0) * self.hear[b].get(a, 0.0)
+
+
+def read_links(states: dict[int, LinkState]) -> Generator[None, None, Graph]:
+    """The graph as the first release reads it. Yields after each node."""
+    graph = Graph()
+    for label, state in states.items():
+        graph.add_node(label, state.per_frame + FULL_PACKET * state.per_byte, state.per_byte)
+    for label, state in states.items():
+        for sender, link in state.links.items():
+            if sender in states and sender != label and max(link.erasure, link.short_erasure) < 1:
+                graph.add_link(sender, label, (1 - link.erasure) * (1 - 2 * link.error), 1 - link.short_erasure)
+        yield
+    return graph
+
+
+def read_channel(states: dict[int, LinkState]) -> Generator[None, None, Graph]:
+    graph = yield from read_links(states)
+    for label, state in states.items():
+        if state.rates:
+            graph.add_rates(label, states)
+            yield
+    return graph
 
 
 def packet_seconds(rate: Phy, body: int) -> float:

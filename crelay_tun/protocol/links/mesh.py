@@ -4,11 +4,12 @@ import math
 from collections.abc import Generator, Iterator, Mapping
 from typing import Final
 
-from crelay_tun.protocol.links import etb, forwarders
+from crelay_tun.protocol.links import etb, forwarders, legs
+from crelay_tun.protocol.links.channels import Channel, find_channels, sum_up
 from crelay_tun.protocol.links.database import Database
-from crelay_tun.protocol.links.graph import Graph
+from crelay_tun.protocol.links.graph import Graph, read_channel
+from crelay_tun.protocol.links.legs import WIRE, Leg, Way
 from crelay_tun.protocol.links.tree import spanning_tree
-from crelay_tun.protocol.phy import FULL_PACKET
 from crelay_tun.protocol.tuning import Tuning
 from crelay_tun.protocol.view import Member, Reception, Tree
 from crelay_tun.protocol.wire.linkstate import LinkState
@@ -18,6 +19,7 @@ COSTS = 800  # worked out in one slice of choosing forwarders: enough for severa
 PAUSE: Final = 0.001  # seconds between slices
 AFTER_CHANGE: Final = 0.004  # seconds for each node, between computations, when the mesh has changed shape
 AFTER_DRIFT: Final = 0.1  # the same when only link qualities have
+_SILENT: Final = Channel(0, {}, Graph(), {})
 
 
 class Mesh:
@@ -27,14 +29,16 @@ class Mesh:
         self.version = 0
         self.members: Mapping[int, Member] = {}
         self.tree = Tree()
-        self.graph = Graph()
+        self.graph = Graph()  # of the best way between each two nodes, whatever the link
         self.states: dict[int, LinkState] = {}  # by label, as the routes saw them
         self.too_far = 0  # nodes that are connected, but by more hops than a path can name
         self._own_id, self._database, self._tuning = own_id, database, tuning
         self._labels: dict[int, int] = {}
-        self._paths: dict[int, etb.Path] = {}  # by id
-        self.chosen: dict[int, tuple[int, ...]] = {}
-        self._choosing: dict[int, Generator[int, None, tuple[int, ...]]] = {}  # at most one for each member
+        self._channels: dict[int, Channel] = {}  # by this node's port
+        self._paths: dict[int, Way] = {}  # by id
+        self._ways: dict[int, dict[int, Leg]] = {}
+        self._chosen: dict[tuple[int, int], tuple[int, ...]] = {}  # by port, and the label at the end of the leg
+        self._choosing: dict[tuple[int, int], Generator[int, None, tuple[int, ...]]] = {}
         self._costs_left, self._chose = COSTS, -math.inf
         self._stalled: set[int] = set()
         self._work: Iterator[None] | None = None
@@ -69,7 +73,27 @@ class Mesh:
                 return
 
     def cost(self, node: int) -> float:
-        return self._paths[node].metric if node in self._paths else math.inf
+        if (way := self._paths.get(node)) is None:
+            return math.inf
+        first = self.ways(node).values()
+        if way.over[0] == WIRE or any(leg.rest for leg in first):
+            return way.busiest
+        return way.busiest if len(first) == 1 and way.over.count(way.over[0]) == len(way.over) else legs.together(first)
+
+    def ways(self, node: int) -> dict[int, Leg]:
+        """The first legs that packets for a node may take, the best first, by port or by `wire_way`."""
+        found = self._ways.get(node)
+        if found is None:
+            if node not in self._paths:
+                return {}
+            found = self._ways[node] = legs.first_legs(self._paths[node], self._channels)
+        return found
+
+    def channel(self, port: int) -> Channel:
+        return self._channels.get(port) or _SILENT
+
+    def over(self, node: int) -> tuple[str, ...]:
+        return tuple("wire" if each == WIRE else "radio" for each in self._paths[node].over)
 
     def path(self, node: int) -> tuple[int, ...]:
         return self.ids(self._paths[node].nodes) if node in self._paths else ()
@@ -82,29 +106,40 @@ class Mesh:
             return None
         return self.states[self._labels[receiver]].links.get(self._labels[sender])
 
-    def forwarders(self, node: int, now: float) -> tuple[int, ...]:
-        """The labels of those who would carry a stream to a member: the bare path, until helpers have been chosen."""
-        if node not in self.chosen and node not in self._choosing:
-            self._choosing[node] = forwarders.choose(self.graph, self._paths[node].nodes, self._tuning)
+    def forwarders(self, port: int, leg: Leg, now: float) -> tuple[int, ...]:
+        """The labels of those who would carry a stream over a leg: the bare path, until helpers have been chosen."""
+        key = port, leg.nodes[-1]
+        if key not in self._chosen and key not in self._choosing:
+            self._choosing[key] = forwarders.choose(self._channels[port].graph, leg.nodes, self._tuning)
             others = len(self._choosing) > 1
             self.version += self._choose(now) and others
-        return self.chosen.get(node) or self._paths[node].nodes
+        return self._chosen.get(key) or leg.nodes
+
+    def helpers(self, node: int) -> tuple[int, ...]:
+        """Only of routes in use: choosing them for every destination would hold up forwarding."""
+        chosen = [
+            label for port, leg in self.ways(node).items() for label in self._chosen.get((port, leg.nodes[-1]), ())
+        ]
+        return self.ids(tuple(label for label in dict.fromkeys(chosen) if label not in self._paths[node].nodes))
 
     def _choose(self, now: float) -> bool:
         """Do a slice of choosing. Says whether that finished the last choice."""
         if now >= self._chose + PAUSE:
             self._costs_left, self._chose = COSTS, now
         while self._choosing and self._costs_left > 0:
-            node, work = next(iter(self._choosing.items()))
+            key, work = next(iter(self._choosing.items()))
             try:
                 self._costs_left -= next(work)
             except StopIteration as done:
-                self.chosen[node] = done.value
-                del self._choosing[node]
+                self._chosen[key] = done.value
+                del self._choosing[key]
         return not self._choosing
 
-    def has_alternative(self, a: int, b: int, goal: int) -> bool:
-        """Whether traffic from a to the goal could do without the link to b: by a detour, or another gateway."""
+    def has_alternative(self, port: int, a: int, b: int, goal: int) -> bool:
+        """Whether traffic from a to the goal could do without its port's link to b: by a detour, or another gateway."""
+        others = [channel.graph for number, channel in self._channels.items() if number != port]
+        if any(graph.feedback(a, b) for graph in others) or (a in self.states and b in self.states[a].wires):
+            return True
         offered = set(self.states[goal].member.prefixes) if goal in self.states else set()
         rivals = (state for label, state in self.states.items() if label != goal and state.member.id in self.members)
         return self.graph.has_detour(a, b, goal) or any(offered & set(state.member.prefixes) for state in rivals)
@@ -118,28 +153,30 @@ class Mesh:
             self.version += 1
 
     def _compute(self, states: dict[int, LinkState]) -> Iterator[None]:
-        graph = Graph()
-        for label, state in states.items():
-            graph.add_node(label, state.per_frame + FULL_PACKET * state.per_byte)
-        for label, state in states.items():
-            for sender, link in state.links.items():
-                if sender in states and sender != label and max(link.erasure, link.short_erasure) < 1:
-                    graph.add_link(sender, label, (1 - link.erasure) * (1 - 2 * link.error), 1 - link.short_erasure)
-            yield
-        for label, state in states.items():
-            if state.rates:
-                graph.add_rates(label, states)
-                yield
         labels = {state.member.id: label for label, state in states.items()}
         if (own := labels.get(self._own_id)) is None:
             return  # its label clashes, and is about to change
-        paths = yield from etb.route(graph, own, self._tuning)
+        plain = all(state.ports is None for state in states.values())
+        if plain:
+            graph = yield from read_channel(states)
+            every = [Channel(0, states, graph, dict.fromkeys(states, 0))]
+        else:
+            every = yield from find_channels(states)
+            graph = yield from sum_up(states, every)
+        channels = {channel.ports[own]: channel for channel in every if own in channel.ports}
+        for channel in channels.values():
+            found = yield from etb.route(channel.graph, own, self._tuning)
+            channel.routed(found)
+        if plain:
+            paths = {label: legs.along(every[0], path) for label, path in every[0].paths.items()}
+        else:
+            paths = yield from legs.route(every, states, own, self._tuning)
         tree, connected = yield from spanning_tree(graph, states, own)
         del paths[own]
-        self.graph, self.states, self._labels, self.tree = graph, states, labels, tree
-        self._paths = {states[label].member.id: path for label, path in paths.items()}
+        self.graph, self.states, self._labels, self.tree, self._channels = graph, states, labels, tree, channels
+        self._paths, self._ways = {states[label].member.id: path for label, path in paths.items()}, {}
         self.members = {states[label].member.id: states[label].member for label in paths}
-        self.too_far = connected - 1 - len(paths)
-        self.chosen, self._choosing = {}, {}
+        self.too_far = connected - 1 - len(paths) if plain or legs.is_full(paths) else 0
+        self._chosen, self._choosing = {}, {}
         self._stalled &= self.members.keys()
         self.version += 1

@@ -37,6 +37,7 @@ class Neighbour:
     interval: float = 1.0  # between its hellos, at most
     up: bool = True
     believed: bool = True
+    port: int = 0  # its number for this channel
 
     def follow(
         self, frame: Frame, size: int, errors: int, signal: float | None, mbps: float | None, now: float
@@ -54,9 +55,9 @@ class Neighbour:
         self.counter, self.long_count, self.heard, self.up = frame.counter, frame.long_count, now, True
         return True
 
-    def promised(self, interval: float, number: int | None) -> None:
+    def promised(self, interval: float, number: int | None, port: int) -> None:
         """Note a hello."""
-        self.interval = interval
+        self.interval, self.port = interval, port
         self.meter.count_hello(number)
 
     def lose(self) -> None:

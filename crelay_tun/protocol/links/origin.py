@@ -7,12 +7,12 @@ from dataclasses import replace
 from typing import Final
 
 from crelay_tun.protocol.links.database import LIFETIME, Database
-from crelay_tun.protocol.links.neighbours import Neighbours
-from crelay_tun.protocol.phy import Phy
-from crelay_tun.protocol.settings import Settings
-from crelay_tun.protocol.view import Member, Reception
+from crelay_tun.protocol.links.neighbours import Neighbour
+from crelay_tun.protocol.phy import RATES
+from crelay_tun.protocol.settings import DEFAULT_BODY, Settings
+from crelay_tun.protocol.view import Member, Reception, Wired
 from crelay_tun.protocol.wire import linkstate
-from crelay_tun.protocol.wire.linkstate import LinkState
+from crelay_tun.protocol.wire.linkstate import LinkState, Port
 
 WORTH_LISTING: Final = 0.12  # share of frames heard; a listed link stays down to half of this
 GOOD: Final = 0.4  # share of frames heard from which a link's coming or going is told at once
@@ -32,6 +32,17 @@ AROUND: Final = 160  # bytes of a frame's body that a link state leaves for the 
 LEAST_GAP = 0.2  # seconds between link states; it doubles while they keep coming, so a flapping link makes no storm
 MOST_GAP: Final = 8.0
 TWIN_LEAP: Final = 500  # sequence numbers skipped, at most, at the start and by a node that keeps being overtaken
+WIRE_DRIFT: Final = 1.5  # factor by which a wire's speed must change to be told
+NO_RADIO: Final = Port(RATES["54"], (), DEFAULT_BODY)  # as the first release is to price a node with only wires
+
+Key = tuple[int, int]  # a port of this node, and the label of a neighbour there
+
+
+class Heard:
+    def __init__(self, link: Reception, neighbour: Neighbour) -> None:
+        meter = neighbour.meter
+        self.link, self.id, self.port = link, neighbour.id, neighbour.port
+        self.frames, self.automatic = meter.frames, meter.automatic
 
 
 class _Steady:
@@ -54,26 +65,32 @@ class Origin:
         self.twin_seen = -math.inf  # when another live node last claimed this id
         self._boot, self._database, self._rng = boot, database, rng
         self._sequence = boot % TWIN_LEAP
-        self._told: dict[int, Reception] = {}
+        self._ports: dict[int, Port] = {}
+        self._told: dict[Key, Reception] = {}
+        self._told_wires: dict[int, Wired] = {}
+        self._told_ports: set[int] = set()
+        self._wires: set[int] = set()  # those that were up then, told or not
         self._told_at, self._gap = -math.inf, LEAST_GAP
         self._lifetime = float(LIFETIME)  # of the link state last told
         self._renewal = 1 / 3  # the share of that after which it is told again
-        self._steady: dict[int, _Steady] = {}  # by label, for the links that are up
+        self._steady: dict[Key, _Steady] = {}  # for the links that are up
         self._measured_at: float | None = None
         self._lot = 1.0  # its place in the queue of those who have drift to tell
         self._overtaken = 0
         self.configure(settings)
-        self.send_at(settings.radios[0].rates[0], settings.radios[0].rates)
 
     def configure(self, settings: Settings) -> None:
-        self._body = settings.radios[0].max_body
         self.member = Member(
             settings.id, self._boot, settings.name, settings.tap, settings.mtu, settings.addresses, settings.announce
         )
         self._must_tell = True
 
-    def send_at(self, slowest: Phy, rates: tuple[Phy, ...]) -> None:
-        self._slowest, self._rates, self._must_tell = slowest, rates, True
+    def send_at(self, number: int, port: Port) -> None:
+        self._ports[number], self._must_tell = port, True
+
+    def close(self, number: int) -> None:
+        self._ports.pop(number, None)
+        self._must_tell = True
 
     def overtake(self, former: LinkState, now: float) -> None:
         """Number on from the link state of an earlier life, as OSPF does."""
@@ -91,11 +108,12 @@ class Origin:
             pass
         self.label, self._must_tell = label, True
 
-    def tick(self, neighbours: Neighbours, links: dict[int, Reception], reachable: Container[int], now: float) -> None:
+    def tick(self, heard: dict[Key, Heard], wires: dict[int, Wired], reachable: Container[int], now: float) -> None:
+        links = {key: each.link for key, each in heard.items()}
         holder = self._database.labelled.get(self.label)
         if holder is not None and holder.member.id < self.member.id:
             self.relabel()
-        if self.label in links and neighbours.table[self.label].id == self.member.id:
+        if any(label == self.label and each.id == self.member.id for (_, label), each in heard.items()):
             self.twin_seen = now  # it has answered a challenge, so it is no recording of an earlier life
         since, stretch = now - self._told_at, self._database.stretch
         self._average(links, stretch, now)
@@ -104,32 +122,35 @@ class Origin:
         elif now >= self._measured_at:
             self._measured_at = math.inf
             self._must_tell |= stretch > 1 and bool(links)
-        if since < self._gap * (1.0 if self._must_tell else stretch):
+        wires = dict(sorted(wires.items(), key=lambda entry: entry[1].seconds)[: linkstate.MAX_LINKS // 2])
+        self._must_tell |= wires.keys() != self._wires
+        # Packets stand still until a lost wire is told of. Its coming back does wait, so that cannot make a storm.
+        cut = bool(self._told_wires.keys() - wires.keys() or self._told_ports - self._ports.keys())
+        if since < self._gap * (1.0 if self._must_tell else stretch) and not cut:
             return
         usable = [
-            label
-            for label, link in links.items()
-            if 1 - link.short_erasure >= WORTH_LISTING / (2 if label in self._told else 1)
+            key
+            for key, link in links.items()
+            if 1 - link.short_erasure >= WORTH_LISTING / (2 if key in self._told else 1)
         ]
-        usable.sort(key=lambda label: links[label].erasure)
-        listed = {label: links[label] for label in usable[: linkstate.MAX_LINKS]}
+        usable.sort(key=lambda key: links[key].erasure)
+        listed = {key: links[key] for key in usable[: linkstate.MAX_LINKS - len(wires)]}
         reshaped = self._must_tell or any(
-            1 - self._told[label].erasure > GOOD or len(self._told) <= 2
-            if label in self._told
-            else self._good(listed[label], neighbours.meter(label).frames)
-            or neighbours.table[label].id not in reachable
-            for label in listed.keys() ^ self._told.keys()
+            1 - self._told[key].erasure > GOOD or len(self._told) <= 2
+            if key in self._told
+            else self._good(listed[key], heard[key].frames) or heard[key].id not in reachable
+            for key in listed.keys() ^ self._told.keys()
         )
         if reshaped:
             self._gap = LEAST_GAP if since > (2 * self._gap + 1) * stretch else min(MOST_GAP, 2 * self._gap)
-        elif not self._has_turn(neighbours, listed, since, now):
+        elif not self._has_turn(heard, listed, wires, since, now):
             return
-        listed = {label: self._steadied(label, link) for label, link in listed.items()}
+        listed = {key: self._steadied(key, link) for key, link in listed.items()}
         self._sequence = min(self._sequence + 1, 0xFFFFFFFF)
-        value = self._write(listed)
-        while listed and len(value) > self._body - AROUND:
-            listed.popitem()  # the weakest
-            value = self._write(listed)
+        self._wires = set(wires)
+        room = min([linkstate.MAX_BYTES, *[port.body - AROUND for port in self._ports.values()]])
+        while len(value := self._write(heard, listed, wires)) > room and (listed or wires):
+            (listed if len(listed) >= len(wires) else wires).popitem()  # the weakest
         self._lifetime = self._database.lifetime()
         self._database.install(linkstate.read(value), self._lifetime, now)
         if stretch > 1:
@@ -137,31 +158,45 @@ class Origin:
             # Few draw an early lot, so the first to tell is heard of before the second would.
             self._lot = max(0.0, 1 + math.log(1 - self._rng.random(), len(self._database.states)))
         self._told, self._told_at, self._must_tell = listed, now, False
+        self._told_wires, self._told_ports = wires, set(self._ports)
 
-    def _write(self, links: dict[int, Reception]) -> bytes:
-        return linkstate.write(self.member, self._sequence, self.label, self._slowest, self._rates, self._body, links)
+    def _write(self, heard: dict[Key, Heard], links: dict[Key, Reception], wires: dict[int, Wired]) -> bytes:
+        summed = {label: Reception(0.0, 0.0, 0.0, 0.0) for label in wires}
+        for (_, label), link in links.items():
+            summed.setdefault(label, link)  # the best comes first
+        first = self._ports[min(self._ports)] if self._ports else NO_RADIO
+        value = linkstate.write(self.member, self._sequence, self.label, first.slowest, first.rates, first.body, summed)
+        if list(self._ports) == [0] and not wires:
+            return value
+        ports = {}
+        for number, port in self._ports.items():
+            own = {label: link for (at, label), link in links.items() if at == number}
+            ports[number] = replace(port, links=own, senders={label: heard[number, label].port for label in own})
+        return value + linkstate.write_apart(ports, wires)
 
     def _good(self, link: Reception, frames: float) -> bool:
         """Whether a new link is. A large mesh waits for proof, since a barely heard one starts as a coin toss too."""
         return 1 - link.erasure - (1 / math.sqrt(1 + frames) if self._database.stretch > 1 else 0.0) > GOOD
 
-    def _average(self, links: dict[int, Reception], stretch: float, now: float) -> None:
+    def _average(self, links: dict[Key, Reception], stretch: float, now: float) -> None:
         former, self._steady = self._steady, {}
-        for label, link in links.items():
+        for key, link in links.items():
             if link.snr is not None:
-                steady = self._steady[label] = former.get(label) or _Steady(link.snr, now)
+                steady = self._steady[key] = former.get(key) or _Steady(link.snr, now)
                 steady.add(link.snr, self._noise(link), STEADY_MEMORY * stretch, now)
 
     def _noise(self, link: Reception) -> float:
         """Of a mean signal, as a multiple of the usual."""
         return math.sqrt(max(1.0, link.fading / USUAL_FADING) * math.sqrt(self._database.stretch))
 
-    def _steadied(self, label: int, link: Reception) -> Reception:
-        if link.snr is None or abs(link.snr - self._steady[label].db) > SETTLED_DB * self._noise(link):
+    def _steadied(self, key: Key, link: Reception) -> Reception:
+        if link.snr is None or abs(link.snr - self._steady[key].db) > SETTLED_DB * self._noise(link):
             return link
-        return replace(link, snr=self._steady[label].db)
+        return replace(link, snr=self._steady[key].db)
 
-    def _has_turn(self, neighbours: Neighbours, listed: dict[int, Reception], since: float, now: float) -> bool:
+    def _has_turn(
+        self, heard: dict[Key, Heard], listed: dict[Key, Reception], wires: dict[int, Wired], since: float, now: float
+    ) -> bool:
         """Whether to tell what can wait. In a large mesh all nodes share one pace, and the greater drift goes first."""
         database = self._database
         if since >= LIFETIME / 3 and since >= self._renewal * min(self._lifetime, database.lifetime()):
@@ -169,29 +204,33 @@ class Origin:
         turn, calm = TURN * (database.stretch - 1) * database.mean_bytes, now - database.changed
         if calm < turn / 2:
             return False
-        drift = self._drift(neighbours, listed, since)
+        drift = self._drift(heard, listed, wires, since)
         return drift > 1 and calm >= turn * (1 / 2 + (1 + self._lot) / drift)
 
-    def _drift(self, neighbours: Neighbours, listed: dict[int, Reception], since: float) -> float:
+    def _drift(
+        self, heard: dict[Key, Heard], listed: dict[Key, Reception], wires: dict[int, Wired], since: float
+    ) -> float:
         """The greatest change since the last link state, as a multiple of what is worth telling."""
         nodes = len(self._database.states)
         gaps = since / (MOVING_GAP * max(5, nodes))
         due = since >= DRIFT_GAP * max(10, nodes)
         most = SLIGHT if due and self._told.keys() - listed.keys() else 0.0
-        for label, link in listed.items():
-            told, meter = self._told.get(label, Reception(1.0, link.damaged, link.error, 1.0)), neighbours.meter(label)
-            if (meter.automatic or len(self._rates) > 1) and gaps >= 1 and link.snr is not None:
+        for end, was_wire in self._told_wires.items() if gaps >= 1 else ():
+            most = max(most, abs(math.log(max(1e-7, wires[end].seconds) / max(1e-7, was_wire.seconds), WIRE_DRIFT)))
+        for key, link in listed.items():
+            told, each = self._told.get(key, Reception(1.0, link.damaged, link.error, 1.0)), heard[key]
+            if (each.automatic or len(self._ports[key[0]].rates) > 1) and gaps >= 1 and link.snr is not None:
                 was = _clipped(MATTERS_DB[0] if told.snr is None else told.snr)
                 most = max(most, abs(_clipped(link.snr) - was) / (MOVED_DB * self._noise(link)))
                 if gaps > SETTLING:
-                    most = max(most, abs(_clipped(self._steady[label].db) - was) / SETTLED_DB)
+                    most = max(most, abs(_clipped(self._steady[key].db) - was) / SETTLED_DB)
             if not due:
                 continue
-            noise = math.sqrt(link.erasure * (1 - link.erasure) / (1 + meter.frames))
+            noise = math.sqrt(link.erasure * (1 - link.erasure) / (1 + each.frames))
             lost = abs(link.erasure - told.erasure)
             if link.erasure < CLEAN < told.erasure / 2:
                 most = max(most, SLIGHT)
-            if meter.automatic:  # few hellos are counted, and damage follows the rates that it chooses
+            if each.automatic:  # few hellos are counted, and damage follows the rates that it chooses
                 most = max(most, lost / (2 * (DRIFT + noise)))
             else:
                 most = max(most, (lost + abs(link.error - told.error)) / (DRIFT + noise))

@@ -36,14 +36,11 @@ def spanning_tree(graph: Graph, states: dict[int, LinkState], own: int) -> Gener
             if own in (low, high):
                 neighbours.append(states[node].member.id)
             for a, b in ((low, high), (high, low)):  # either way round, equally often
-                (frame, byte), (back_frame, back_byte) = (
-                    _times(states[a], option(a, b)),
-                    _times(states[b], option(b, a)),
-                )
-                sends = 0.5 / option(a, b).carry[b]
-                per_byte += sends * byte
-                per_packet += sends * (frame + PACKET_OVERHEAD * byte)
-                per_packet += 0.5 / graph.hear[b][a] * (back_frame + FEEDBACK * back_byte)
+                there, back = option(a, b), option(b, a)
+                sends = 0.5 / there.carry[b]
+                per_byte += sends * there.per_byte
+                per_packet += sends * (there.per_frame + PACKET_OVERHEAD * there.per_byte)
+                per_packet += 0.5 / graph.hear[b][a] * (back.per_frame + FEEDBACK * back.per_byte)
         for other in graph.hear[node].keys() - joined:
             if node in graph.hear[other]:
                 a, b = sorted((node, other))
@@ -51,8 +48,3 @@ def spanning_tree(graph: Graph, states: dict[int, LinkState], own: int) -> Gener
                 heapq.heappush(edge, (weight, a, b))
         yield
     return Tree(tuple(sorted(neighbours)), per_packet, per_byte), len(joined)
-
-
-def _times(state: LinkState, option: Option) -> tuple[float, float]:
-    """Seconds for a frame, and for each byte."""
-    return (option.rate.turn(0), 8e-6 / option.rate.mbps) if option.rate else (state.per_frame, state.per_byte)

@@ -62,6 +62,7 @@ class Batch:
             draft.shorten(route.body)
         else:
             draft.fix(choice.rate, choice.body)
+        draft.address(self._to)
         draft.protect(choice.level if choice.level and not self._prompt else route.level)
         if rounds.number != self._round or max(rounds.covered) >= self._round:
             self._round = rounds.number + 1  # a report on this round has been made already, and missed what follows

@@ -24,7 +24,9 @@ def identity(stream: Stream, sequence: int) -> bytes:
 
 
 class Receiver:
-    def __init__(self, settings: Settings, counters: Counters, arrive: Callable[[Stream, bytes, float], None]) -> None:
+    def __init__(
+        self, settings: Settings, counters: Counters, arrive: Callable[[Stream, int, bytes, float], None]
+    ) -> None:
         self._counters, self._arrive = counters, arrive
         self.configure(settings)
 
@@ -101,7 +103,7 @@ class Receiver:
             counters.saved_by_overhearing += saved
         # Those ahead learned nothing new from a repair meant for this node.
         stream.obtain(sequence, packet, NOBODY if record and record.repairs else sender, now)
-        if stream.me == len(stream.labels) - 1:
-            self._arrive(stream, packet[:-TAG_BYTES], now)
+        if stream.ends_here:
+            self._arrive(stream, sequence, packet[:-TAG_BYTES], now)
         else:
             counters.packets_relayed += 1

@@ -6,8 +6,9 @@ from typing import Final
 
 from crelay_tun.protocol.air.link import Link
 from crelay_tun.protocol.air.pacer import Ticket
-from crelay_tun.protocol.ends.endpoint import Endpoint
 from crelay_tun.protocol.links.discovery import Discovery
+from crelay_tun.protocol.links.greeter import Greeter
+from crelay_tun.protocol.relay.junction import Junction
 from crelay_tun.protocol.relay.outbox import Outbox
 from crelay_tun.protocol.relay.quota import Quota
 from crelay_tun.protocol.relay.receiver import Receiver
@@ -16,6 +17,7 @@ from crelay_tun.protocol.relay.source import MAX_FLOWS, MOST_STREAMS, Sources
 from crelay_tun.protocol.relay.stream import Stream
 from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.settings import Settings
+from crelay_tun.protocol.switch import Switch
 from crelay_tun.protocol.wire.constants import LONG_FRAME, STREAM_ID_BYTES
 from crelay_tun.protocol.wire.draft import Draft
 from crelay_tun.protocol.wire.frames import Frame
@@ -36,19 +38,21 @@ class Relay:
         settings: Settings,
         link: Link,
         discovery: Discovery,
-        endpoint: Endpoint,
+        greeter: Greeter,
+        switch: Switch,
         counters: Counters,
         entropy: Callable[[int], bytes],
     ) -> None:
         self.streams: dict[bytes, Stream] = {}
         self._tick_at = math.inf
-        self._link, self._mesh, self._origin, self._endpoint = link, discovery.mesh, discovery.origin, endpoint
-        self._tellings = discovery.tellings
+        self._link, self._mesh, self._origin, self._switch = link, discovery.mesh, discovery.origin, switch
+        self._tellings = greeter.tellings
+        self._junction = Junction(link.index, self._mesh, switch)
         self.unhurried = False  # whether no stream in use waits on this host, round by round
         self._tuning, self._entropy, self._quota = settings.tuning, entropy, Quota()
-        self._receiver = Receiver(settings, counters, self._arrive)
-        self._sources = Sources(settings, self._mesh, endpoint, link, self._quota, counters, self._open, self._drop)
-        self._outbox = Outbox(self.streams, self._sources, link, discovery.lose)
+        self._receiver = Receiver(settings, counters, self._junction.arrive)
+        self._sources = Sources(settings, self._mesh, switch, link, self._quota, counters, self._open, self._drop)
+        self._outbox = Outbox(self.streams, self._sources, link, greeter.lose)
         self._stored = 0  # as of the last tick, plus what may have been added since
 
     @property
@@ -74,7 +78,7 @@ class Relay:
         self._receiver.configure(settings)
         self._sources.configure(settings)
         for route in [stream.route for stream in self.streams.values()]:
-            route.refresh(self._mesh)
+            route.refresh(self._mesh.channel(self._link.index))
 
     def hear(self, frame: Frame, live: bool, errors: int, now: float) -> None:
         pieces = []
@@ -102,13 +106,14 @@ class Relay:
         self._quota.renew()
         self._sources.tick(now)
         moving, self.unhurried = False, True
+        graph = self._mesh.channel(self._link.index).graph
         for stream in list(self.streams.values()):
             route, holders, idle = stream.route, stream.holders, now - stream.active
-            stale = route.graph is not self._mesh.graph and (stream.holding or idle < LIVELY)
+            stale = route.graph is not graph and (stream.holding or idle < LIVELY)
             if stale and self._quota.grant(len(stream.labels)):
-                route.refresh(self._mesh)
+                route.refresh(self._mesh.channel(self._link.index))
             patience = FORGET if not stream.wants_air else GIVE_UP_UNHEARD if stream.next_hop_is_lost(now) else GIVE_UP
-            if stream.me and idle > patience:
+            if stream.relayed and idle > patience:
                 self._drop(stream)
             elif idle < GIVE_UP and holders.under_way:
                 moving = True
@@ -116,6 +121,13 @@ class Relay:
                 self.unhurried &= route.usual.overlaps or (route.timing.fast and not self._link.automatic)
         self._stored = self._count_stored()
         self._tick_at = now + (TICK if moving else IDLE_TICK) if self.streams or self._sources.flows else math.inf
+
+    def release(self, now: float) -> bool:
+        return self._junction.release(now)
+
+    def close(self, now: float) -> None:
+        """The link is going. What this node has let in and not seen arrive goes by another."""
+        self._sources.retire(now)
 
     def tables(self) -> dict[str, tuple[int, int]]:
         return {
@@ -125,11 +137,11 @@ class Relay:
         }
 
     def _count_stored(self) -> int:
-        return sum(stream.stored for stream in self.streams.values() if stream.me)
+        return sum(stream.stored for stream in self.streams.values() if stream.relayed)
 
     def _can_take(self, stream: Stream, count: int, live: bool) -> bool:
-        """A packet is acknowledged only if there is room for it, and at its destination, a known source."""
-        if stream.me == len(stream.labels) - 1 and stream.labels[0] not in self._mesh.states:
+        """A packet is acknowledged only if there is room for it, and at the end of its leg, somewhere to go."""
+        if stream.ends_here and not self._junction.can_take(stream, count):
             return False
         if self._stored + count > MAX_STORED:
             self._stored = self._count_stored()
@@ -145,23 +157,27 @@ class Relay:
         if not section.path:
             return None
         labels, way_back = read_path(section.path)
-        if self._origin.label not in labels[1:]:
+        first = max(0, (way_back & -way_back).bit_length() - 1)
+        if self._origin.label not in labels[first + 1 :]:
             return None
-        relayed = [stream for stream in self.streams.values() if stream.me]
+        relayed = [stream for stream in self.streams.values() if stream.relayed]
         if len(relayed) >= MAX_RELAYED:
             oldest = min(relayed, key=lambda stream: (bool(stream.holding), stream.active))
             if not live or oldest.holding:  # recordings must not push out live streams
                 return None
             self._drop(oldest)
-        route = Route(
-            labels, labels.index(self._origin.label), section.lane, self._link, self._tellings, self._mesh, self._tuning
-        )
+        me = labels.index(self._origin.label)
+        route = self._route(labels, (first, me, self._junction.end(labels, me, way_back)), section.lane)
         return self._add(Stream(section.stream, route, way_back, section.round, now), now)
 
-    def _open(self, lane: int, labels: tuple[int, ...], now: float) -> Stream:
-        route = Route(labels, 0, lane, self._link, self._tellings, self._mesh, self._tuning)
-        way_back = sum(1 << at for at in route.hops_from(0))
+    def _open(self, lane: int, labels: tuple[int, ...], first: int, last: int, now: float) -> Stream:
+        route = self._route(labels, (first, first, last), lane)
+        way_back = sum(1 << at for at in route.hops_from(first))
         return self._add(Stream(self._entropy(STREAM_ID_BYTES), route, way_back, 0, now), now)
+
+    def _route(self, labels: tuple[int, ...], positions: tuple[int, int, int], lane: int) -> Route:
+        channel = self._mesh.channel(self._link.index)
+        return Route(labels, positions, lane, self._link, self._tellings, channel, self._tuning)
 
     def _add(self, stream: Stream, now: float) -> Stream:
         self.streams[stream.id] = stream
@@ -170,7 +186,5 @@ class Relay:
 
     def _drop(self, stream: Stream) -> None:
         stream.drop(packets_too=True)
+        self._junction.forget(stream)
         del self.streams[stream.id]
-
-    def _arrive(self, stream: Stream, sealed: bytes, now: float) -> None:
-        self._endpoint.arrived(self._mesh.states[stream.labels[0]].member.id, stream.lane, sealed, now)

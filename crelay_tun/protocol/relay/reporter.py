@@ -88,12 +88,16 @@ class Reporter:
         me, rounds = self._route.me, self._rounds
         if rounds.policy.sparing and self._is_spoken_for(section.position):
             self.due = max(self.due, when + LAZY)
-        if not me or not self._way_back >> me & 1:
+        if me == self._route.first or not self._way_back >> me & 1:
             return
         if skipped and self._reported >= rounds.number - section.open and rounds.policy.thorough:
             self._by(when)  # its report on the round went out before it knew
-        untold = self._holders.arrived - self._told
-        if not arrivals or untold <= 0:
+        if arrivals:
+            self.after_arrivals(when)
+
+    def after_arrivals(self, when: float) -> None:
+        me, rounds, untold = self._route.me, self._rounds, self._holders.arrived - self._told
+        if untold <= 0:
             return
         # The source waits for room in its window, or for the one straggler that keeps it from running further ahead.
         unblocks = self._holders.base - self._told_base >= UNBLOCKING
@@ -163,7 +167,7 @@ class Reporter:
         passing = self._way_back >> route.me & 1 and self._holders.arrived > self._told
         if self._repeated:  # it has gone once, and may have been too fast
             caution += REPEAT_CAUTION
-        for at in range(max(0, route.me - REACH), route.me):
+        for at in range(max(route.first, route.me - REACH), route.me):
             counts = route.next[at] == route.me or at == route.me - 1 or (at == self._previous and passing)
             if counts or at == self._talker:
                 draft.aim(route.labels[at], STAKE if counts or self._polls else BYSTANDER_STAKE, caution)

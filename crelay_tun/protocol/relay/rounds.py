@@ -21,7 +21,7 @@ class Rounds:
         self.policy: Policy = route.usual  # of the latest round
         self.open_until = -math.inf  # the talker is expected to go on until then
         self.settled = -math.inf  # when the reports on another talker's round should be in
-        self.covered = [-1] * (route.last + 1)  # the latest round that each position ahead has reported on
+        self.covered = [-1] * len(route.labels)  # the latest round that each position ahead has reported on
         self._route, self._link = route, route.link
 
     def named_by(self, section: Section) -> int:

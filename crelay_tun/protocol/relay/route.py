@@ -6,8 +6,8 @@ from typing import Final
 from crelay_tun.protocol.air.link import TYPICAL, Link
 from crelay_tun.protocol.air.timing import REPORT_BYTES, SLOT_MARGIN, Timing
 from crelay_tun.protocol.links import forwarders
+from crelay_tun.protocol.links.channels import Channel
 from crelay_tun.protocol.links.graph import Option
-from crelay_tun.protocol.links.mesh import Mesh
 from crelay_tun.protocol.links.tellings import Tellings
 from crelay_tun.protocol.phy import FULL_PACKET
 from crelay_tun.protocol.relay.policy import policies
@@ -29,22 +29,36 @@ LEVEL_STEPS = (0.005, 0.05, 0.2, 0.5)  # shares of damaged frames, each of which
 
 
 class Route:
+    """The stream runs from `first` to `last`. Positions before and after them belong to other legs of the path."""
+
     def __init__(
-        self, labels: tuple[int, ...], me: int, lane: int, link: Link, tellings: Tellings, mesh: Mesh, tuning: Tuning
+        self,
+        labels: tuple[int, ...],
+        positions: tuple[int, int, int],
+        lane: int,
+        link: Link,
+        tellings: Tellings,
+        channel: Channel,
+        tuning: Tuning,
     ) -> None:
-        self.labels, self.me, self.last, self.lane = labels, me, len(labels) - 1, lane
+        self.labels, self.lane = labels, lane
+        self.first, self.me, self.last = positions
         self.link, self.tellings, self.tuning = link, tellings, tuning
         self._link = link
         self._reach = REACH if tuning.overhearing else 1
-        self.ahead = range(me + 1, min(len(labels), me + 1 + self._reach))
-        self.refresh(mesh)
+        self.ahead = range(self.me + 1, min(self.last, self.me + self._reach) + 1)
+        self.refresh(channel)
 
-    def refresh(self, mesh: Mesh) -> None:
-        labels, me, graph = self.labels, self.me, mesh.graph
-        states = [mesh.states.get(label) for label in labels]
-        costs, options = forwarders.plan(graph, labels, self.tuning)
+    def refresh(self, channel: Channel) -> None:
+        labels, first, me, graph = self.labels, self.first, self.me, channel.graph
+        leg, after = labels[first : self.last + 1], len(labels) - 1 - self.last
+        states = [channel.states.get(label) if label in leg else None for label in labels]
+        costs, options = forwarders.plan(graph, leg, self.tuning)
+        costs = [costs[0]] * first + costs + [0.0] * after
+        options = [forwarders.UNKNOWN] * first + options + [forwarders.UNKNOWN] * after
         self.graph = graph
-        self.next = forwarders.next_hops(graph, labels, self.tuning)  # whom each position counts on
+        hops = [first + to for to in forwarders.next_hops(graph, leg, self.tuning)]
+        self.next = [*range(first), *hops, *range(self.last + 1, len(labels))]  # whom each position counts on
         self.next_hop = self.next[me]
         self.carry = [[option.carry.get(b, 0.0) for b in labels] for option in options]  # at each one's usual rate
         self.hear = [[graph.hear.get(a, {}).get(b, 0.0) for b in labels] for a in labels]  # of short frames
@@ -66,8 +80,8 @@ class Route:
         self._size_frames(states)
         self.automatic = self._link.automatic or any(state and state.rates for state in states)
         self.timing = self._mixed_timing(states, options) if self.automatic else self._link.timing
-        may_be_fast = self.timing.fast or all(state and state.rates for state in states)
-        self.usual, self.small = policies(bool(self.lane), self.last, may_be_fast)
+        may_be_fast = self.timing.fast or all(state and state.rates for state in states[first : self.last + 1])
+        self.usual, self.small = policies(bool(self.lane), self.last - first, may_be_fast)
         # The polls that it takes, on average, to get an answer from the next hop, and from every hop onward.
         tries = [1 / (self.hear[at][to] * self.hear[to][at]) for at, to in enumerate(self.next)]
         self.tries, self.all_tries = tries[me], sum(tries[at] for at in self.hops_from(me)[:-1])
@@ -94,10 +108,10 @@ class Route:
         slot = TYPICAL.slot
         for at, state in enumerate(states):
             back = [behind.links.get(self.labels[at]) for behind in states[:at] if behind]
-            fast = not at or any(link and (link.snr or 0.0) > FAST_REPORTS_DB for link in back)
+            fast = at == self.first or any(link and (link.snr or 0.0) > FAST_REPORTS_DB for link in back)
             if state and not (state.rates and fast):
                 slot = max(slot, state.per_frame + REPORT_BYTES * state.per_byte + SLOT_MARGIN)
-        frame = max((option.seconds for option in options[:-1] if option.carry), default=TYPICAL.frame)
+        frame = max((option.seconds for option in options[: self.last] if option.carry), default=TYPICAL.frame)
         return Timing(slot, frame)
 
     @property
@@ -114,7 +128,7 @@ class Route:
         found = self._listeners.get((talker, thorough))
         if found is None:
             likely = self.tuning.likely if thorough else self.tuning.likely_urgent
-            ahead = range(talker + 1, min(len(self.next), talker + 1 + self._reach))
+            ahead = range(talker + 1, min(self.last, talker + self._reach) + 1)
             found = [at for at in ahead if self.notice[talker][at] >= likely or at == self.next[talker]]
             self._listeners[talker, thorough] = found
         return found

@@ -78,7 +78,7 @@ class Sender:
             return when
         # A batch moves as one, and a straggler holds up all behind it at the destination. So the forwarder furthest
         # back goes first, and the source starts a new batch last.
-        for at in range(route.me) if self._store.held else range(1, route.last):
+        for at in range(route.me) if self._store.held else range(route.first + 1, route.last):
             if route.notice[at][route.me] > self._tuning.audible and self._holders.backlog(at):
                 return when + self._tuning.patience * route.timing.frame
         return when

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from typing import Final
 
 from crelay_tun.protocol.air.link import Link
-from crelay_tun.protocol.ends.endpoint import Endpoint
 from crelay_tun.protocol.links import forwarders
+from crelay_tun.protocol.links.legs import Leg
 from crelay_tun.protocol.links.mesh import Mesh
 from crelay_tun.protocol.phy import FULL_PACKET, PACKET_OVERHEAD
 from crelay_tun.protocol.relay.policy import OVERLAP_ROUND
@@ -22,7 +22,8 @@ from crelay_tun.protocol.relay.store import NOBODY
 from crelay_tun.protocol.relay.stream import Stream
 from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.settings import Settings
-from crelay_tun.protocol.wire.constants import MAX_PACKET, SEQUENCES, SPAN, TAG_BYTES
+from crelay_tun.protocol.switch import Flow, Switch
+from crelay_tun.protocol.wire.constants import MAX_FORWARDERS, MAX_PACKET, SEQUENCES, SPAN, TAG_BYTES
 
 MAX_FLOWS = 128  # destinations and lanes with packets under way
 MOST_STREAMS: Final = 3  # of one flow: the present one, and earlier ones that are draining
@@ -38,7 +39,7 @@ ROUTE_WAIT: Final = 5.0  # seconds for which packets under way wait for a lost r
 IDLE: Final = 20.0  # seconds after which a flow with nothing under way is forgotten; shorter than a relay remembers
 
 
-class _Leg:
+class _Opened:
     """A stream that this node is the source of."""
 
     def __init__(self, stream: Stream, boots: list[int | None]) -> None:
@@ -51,12 +52,18 @@ class _Leg:
 
 
 @dataclass
-class Flow:
+class Feed:
+    """A flow, as this link carries it."""
+
+    key: Flow
     peer: int
     lane: int
     boot: int
-    legs: list[_Leg] = field(default_factory=list)  # the last takes new packets
+    streams: list[_Opened] = field(default_factory=list)  # the last takes new packets
     again: deque[tuple[bytes, int]] = field(default_factory=deque)  # from streams given up; within the window
+    retired: bool = False  # new packets go by other links
+    shared: bool = False  # or by others as well
+    cost: float = 0.0  # seconds in which a full packet should arrive
     window: int = 0  # packets
     short_window: int = 0  # beside a camera
     version: int = -1
@@ -64,8 +71,12 @@ class Flow:
     used: float = 0.0
 
     @property
+    def under_way(self) -> int:
+        return sum(holders.under_way for holders in [opened.holders for opened in self.streams])
+
+    @property
     def idle(self) -> bool:
-        return not self.again and not any(leg.sent for leg in self.legs)
+        return not self.again and not any(opened.sent for opened in self.streams)
 
 
 class Sources:
@@ -73,18 +84,18 @@ class Sources:
         self,
         settings: Settings,
         mesh: Mesh,
-        endpoint: Endpoint,
+        switch: Switch,
         link: Link,
         quota: Quota,
         counters: Counters,
-        open_stream: Callable[[int, tuple[int, ...], float], Stream],
+        open_stream: Callable[[int, tuple[int, ...], int, int, float], Stream],
         drop_stream: Callable[[Stream], None],
     ) -> None:
-        self.flows: dict[tuple[int, int], Flow] = {}
-        self._mesh, self._endpoint, self._link, self._counters = mesh, endpoint, link, counters
+        self.flows: dict[Flow, Feed] = {}
+        self._mesh, self._switch, self._link, self._counters = mesh, switch, link, counters
         self._quota, self._open, self._drop = quota, open_stream, drop_stream
-        self._retrying: set[tuple[int, int]] = set()
-        self._offering: dict[bytes, Flow] = {}  # by stream, as of the latest offers
+        self._retrying: set[Flow] = set()
+        self._offering: dict[bytes, Feed] = {}  # by stream, as of the latest offers
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -93,27 +104,41 @@ class Sources:
     def offers(self, now: float) -> dict[bytes, int]:
         """By stream: how many packets could be let in now."""
         found, self._offering = {}, {}
-        for key in self._endpoint.waiting | self._retrying if self._retrying else self._endpoint.waiting:
+        keys = self._switch.waiting(self._link.index)
+        for key in {*keys, *self._retrying} if self._retrying else keys:
             flow = self.flows.get(key)
             if (
                 flow is None
                 or flow.version != self._mesh.version
-                or not flow.legs
-                or flow.legs[-1].sequence == SEQUENCES
+                or not flow.streams
+                or flow.streams[-1].sequence == SEQUENCES
             ):
                 flow = self._route(key, now)
-                if flow is None or not flow.legs:
+                if flow is None or not flow.streams:
                     continue
-            leg = flow.legs[-1]
-            stream, holders, route, window, tuning = leg.stream, leg.holders, leg.route, flow.window, self._tuning
-            if not flow.lane and (rivals := self._link.rivals(stream.id, now) - len(flow.legs) + 1) > 0:
+            if flow.retired:
+                continue
+            opened = flow.streams[-1]
+            stream, holders, route, window, tuning = (
+                opened.stream,
+                opened.holders,
+                opened.route,
+                flow.window,
+                self._tuning,
+            )
+            if not flow.lane and (rivals := self._link.rivals(stream.id, now) - len(flow.streams) + 1) > 0:
                 window = max(tuning.least_crowded_window, round(window / (1 + rivals) ** tuning.crowd_power))
-            elif not flow.lane and self._endpoint.has_camera(flow.peer, now):  # among rivals it would starve
+            elif not flow.lane and self._switch.has_camera(key, now):  # among rivals it would starve
                 window = flow.short_window
-            room = window - sum(each.under_way for each in [other.holders for other in flow.legs])
-            wanted = min(self._endpoint.backlog(*key) + len(flow.again), SEQUENCES - leg.sequence)
+            room = window - flow.under_way
+            if flow.shared:
+                self._switch.note_load(key, self._link.index, flow.under_way)
+            backlog = self._switch.share(key, self._link.index) if flow.shared else self._switch.backlog(key)
+            if flow.shared and not backlog and not flow.again:
+                continue
+            wanted = min(backlog + len(flow.again), SEQUENCES - opened.sequence)
             span = min(SPAN, round(tuning.span * flow.window))
-            count = min(room, max(1, wanted), holders.base + span - leg.sequence)
+            count = min(room, max(1, wanted), holders.base + span - opened.sequence)
             batch = (window + 1) // 2
             if route.usual.overlaps:
                 batch = min(batch, OVERLAP_ROUND)
@@ -125,112 +150,152 @@ class Sources:
 
     def admit(self, stream: Stream, count: int, now: float) -> None:
         flow, holders = self._offering[stream.id], stream.holders
-        leg = flow.legs[-1]
-        if holders.end > leg.sequence:
-            self._close(flow, leg)  # a faulty member has told of packets that were never sent
+        opened = flow.streams[-1]
+        if holders.end > opened.sequence:
+            self._close(flow, opened)  # a faulty member has told of packets that were never sent
             return
-        self._forget_arrived(flow, leg, now)
-        if not leg.sent:
-            leg.arrived_at = leg.base_at = leg.asked_at = self._link.free_air(now)
+        self._forget_arrived(flow, opened, now)
+        if not opened.sent:
+            opened.arrived_at = opened.base_at = opened.asked_at = self._link.free_air(now)
         flow.used = now
         for _ in range(count):
-            sealed, restarts = (
-                flow.again.popleft() if flow.again else (self._endpoint.take(flow.peer, flow.lane, now), 0)
-            )
+            sealed, restarts = flow.again.popleft() if flow.again else (self._switch.take(flow.key, now), 0)
             if sealed is None:
                 break
             if len(sealed) + TAG_BYTES > MAX_PACKET:
                 self._counters.dropped["too_big"] += 1
                 continue
-            leg.sent[leg.sequence] = sealed, restarts
-            tag = self._key.packet_tag(identity(stream, leg.sequence), sealed)
-            stream.obtain(leg.sequence, sealed + tag, NOBODY, now)
-            leg.sequence += 1
+            opened.sent[opened.sequence] = sealed, restarts
+            tag = self._key.packet_tag(identity(stream, opened.sequence), sealed)
+            stream.obtain(opened.sequence, sealed + tag, NOBODY, now)
+            opened.sequence += 1
+        if flow.shared:
+            self._switch.note_load(flow.key, self._link.index, flow.under_way)
         if not flow.again:
-            self._retrying.discard((flow.peer, flow.lane))
+            self._retrying.discard(flow.key)
 
     def tick(self, now: float) -> None:
         for key, flow in sorted(self.flows.items(), key=lambda entry: entry[1].version):  # stalest first
             if flow.version != self._mesh.version and self._route(key, now) is None:
                 continue
-            for leg in list(flow.legs):
-                self._watch(flow, leg, now)
-            if now - flow.used > IDLE and flow.idle:
+            for opened in list(flow.streams):
+                self._watch(flow, opened, now)
+            if flow.retired:
+                self._give_back(flow, now)
+            if flow.idle and (flow.retired or now - flow.used > IDLE):
                 self._end(flow)
 
-    def _forget_arrived(self, flow: Flow, leg: _Leg, now: float) -> None:
-        holders = leg.holders
-        if holders.arrived > leg.arrived:
-            leg.sent = {number: sent for number, sent in leg.sent.items() if not holders.is_at(number, -1)}
-            leg.arrived = holders.arrived
-            leg.asked_at = leg.arrived_at = self._link.free_air(now)
-            self._mesh.set_stalled(flow.peer, False)
-            if holders.base > leg.base:
-                leg.base, leg.base_at = holders.base, leg.arrived_at
+    def retire(self, now: float) -> None:
+        for flow in list(self.flows.values()):
+            for opened in list(flow.streams):
+                self._close(flow, opened)
+            self._give_back(flow, now)
+            self._end(flow)
 
-    def _watch(self, flow: Flow, leg: _Leg, now: float) -> None:
-        stream, route, clock = leg.stream, leg.route, self._link.free_air(now)
-        self._forget_arrived(flow, leg, now)
-        if not leg.sent:
-            if leg is not flow.legs[-1]:
-                self._close(flow, leg)
+    def _give_back(self, flow: Feed, now: float) -> None:
+        if flow.again:
+            self._switch.give_back(flow.key, [sealed for sealed, _ in flow.again], now)
+            flow.again.clear()
+            self._retrying.discard(flow.key)
+
+    def _forget_arrived(self, flow: Feed, opened: _Opened, now: float) -> None:
+        holders = opened.holders
+        if holders.arrived > opened.arrived:
+            opened.sent = {number: sent for number, sent in opened.sent.items() if not holders.is_at(number, -1)}
+            opened.arrived = holders.arrived
+            opened.asked_at = opened.arrived_at = self._link.free_air(now)
+            self._mesh.set_stalled(flow.peer, False)
+            if holders.base > opened.base:
+                opened.base, opened.base_at = holders.base, opened.arrived_at
+
+    def _watch(self, flow: Feed, opened: _Opened, now: float) -> None:
+        stream, route, clock = opened.stream, opened.route, self._link.free_air(now)
+        self._forget_arrived(flow, opened, now)
+        if not opened.sent:
+            if opened is not flow.streams[-1]:
+                self._close(flow, opened)
             return
-        size = sum(len(sealed) + PACKET_OVERHEAD for sealed, _ in leg.sent.values())
-        need = size / FULL_PACKET * self._mesh.cost(flow.peer)
+        size = sum(len(sealed) + PACKET_OVERHEAD for sealed, _ in opened.sent.values())
+        need = size / FULL_PACKET * flow.cost
         hops = stream.way_back.bit_count() - 1
         limit = STALL + SLOWER * need + PER_HOP * hops + PER_TRY * route.all_tries
         ask_after = ASK_URGENT + PER_HOP * hops if flow.lane else ASK_BULK + ASK_SHARE * need
-        if clock - leg.arrived_at > limit or clock - leg.base_at > HOLE * limit:
-            self._mesh.set_stalled(flow.peer, clock - leg.arrived_at > limit)
-            self._close(flow, leg)
-        elif clock - leg.asked_at > ask_after and not stream.holding:
+        if clock - opened.arrived_at > limit or clock - opened.base_at > HOLE * limit:
+            self._mesh.set_stalled(flow.peer, clock - opened.arrived_at > limit)
+            self._close(flow, opened)
+        elif clock - opened.asked_at > ask_after and not stream.holding:
             stream.ask()
-            leg.asked_at = clock
+            opened.asked_at = clock
 
-    def _route(self, key: tuple[int, int], now: float) -> Flow | None:
+    def _route(self, key: Flow, now: float) -> Feed | None:
         """The flow, with a stream along forwarders that are good now, or were lately; None if it cannot be had."""
-        mesh, tuning = self._mesh, self._tuning
-        peer, lane = key
-        member, flow = mesh.members.get(peer), self.flows.get(key)
+        mesh, (_, peer, lane) = self._mesh, key
+        member, flow, legs = mesh.members.get(peer), self.flows.get(key), self._switch.legs(key)
+        leg = legs.get(self._link.index)
         if flow is not None and member is None:
-            for leg in list(flow.legs):
-                self._close(flow, leg)
+            for opened in list(flow.streams):
+                self._close(flow, opened)
         if flow is not None and (member.boot != flow.boot if member else now - flow.used > ROUTE_WAIT):
             self._end(flow)
             flow = None
-        if member is None or (flow is None and not self._make_room()):
+        if member is None or (flow is None and (leg is None or not self._make_room())):
             return None
         if not self._quota.grant(len(mesh.path(peer))):
-            return flow if flow and flow.legs and flow.legs[-1].sequence < SEQUENCES else None
+            return flow if flow and flow.streams and flow.streams[-1].sequence < SEQUENCES else None
         if flow is None:
-            flow = self.flows[key] = Flow(peer, lane, member.boot, used=now)
-        flow.version = mesh.version
-        seconds = tuning.automatic_window_seconds if self._link.automatic else tuning.window_seconds
-        least = tuning.automatic_least_window if self._link.automatic else tuning.least_window
-        flow.window = max(least, min(tuning.most_window, round(seconds / mesh.cost(peer))))
-        short = round(tuning.camera_window_seconds / mesh.cost(peer))
-        flow.short_window = min(flow.window, max(tuning.least_camera_window, short))
-        least_gain = tuning.automatic_switch_gain if self._link.automatic else tuning.switch_gain
-        best, better = mesh.forwarders(peer, now), False
-        for leg in list(flow.legs):
-            labels = leg.labels
-            intact = (labels[0], labels[-1]) == (best[0], best[-1]) and leg.boots == self._boots(labels)
-            cost = forwarders.total(mesh.graph, labels, tuning) if intact else math.inf
-            if leg is flow.legs[-1]:
-                gain = 1 - forwarders.total(mesh.graph, best, tuning) / cost
-                better = cost == math.inf or (gain > least_gain and now - flow.switched > SWITCH_GAP)
-            if cost == math.inf:
-                self._close(flow, leg)
-        if better or not flow.legs or flow.legs[-1].sequence == SEQUENCES:
-            if len(flow.legs) >= MOST_STREAMS:
-                self._close(flow, flow.legs[0])
-            flow.legs.append(_Leg(self._open(lane, best, now), self._boots(best)))
-            flow.switched = now
+            flow = self.flows[key] = Feed(key, peer, lane, member.boot, used=now)
+        flow.version, flow.retired, flow.shared = mesh.version, leg is None, len(legs) > 1
+        cost = self._prune(flow)
+        if leg is None:
+            self._give_back(flow, now)
+        else:
+            self._size(flow, leg)
+            self._follow(flow, leg, cost, now)
         return flow
+
+    def _prune(self, flow: Feed) -> float:
+        """Give up the streams that can no longer deliver. Returns the cost of the one that takes new packets."""
+        graph, cost = self._mesh.channel(self._link.index).graph, math.inf
+        for opened in list(flow.streams):
+            route, labels = opened.route, opened.labels
+            intact = opened.boots == self._boots(labels)
+            cost = forwarders.total(graph, labels[route.first : route.last + 1], self._tuning) if intact else math.inf
+            if cost == math.inf:
+                self._close(flow, opened)
+        return cost
+
+    def _size(self, flow: Feed, leg: Leg) -> None:
+        tuning, automatic = self._tuning, self._link.automatic
+        flow.cost = max(leg.cost, self._mesh.cost(flow.peer))
+        seconds = tuning.automatic_window_seconds if automatic else tuning.window_seconds
+        least = tuning.automatic_least_window if automatic else tuning.least_window
+        flow.window = max(least, min(tuning.most_window, round(seconds / flow.cost)))
+        short = round(tuning.camera_window_seconds / flow.cost)
+        flow.short_window = min(flow.window, max(tuning.least_camera_window, short))
+
+    def _follow(self, flow: Feed, leg: Leg, cost: float, now: float) -> None:
+        """Open a new stream, if the present one is spent or there are better forwarders."""
+        tuning, trail, port = self._tuning, flow.key[0], self._link.index
+        best = self._mesh.forwarders(port, leg, now)
+        if not set(best).isdisjoint(trail + leg.rest) or len(trail + best + leg.rest) > MAX_FORWARDERS:
+            best = leg.nodes  # a helper has a part in another leg, or there is no room to name it
+        if cost < math.inf and (latest := flow.streams[-1]).sequence < SEQUENCES:
+            gain = 1 - forwarders.total(self._mesh.channel(port).graph, best, tuning) / cost
+            least_gain = tuning.automatic_switch_gain if self._link.automatic else tuning.switch_gain
+            route = latest.route
+            same_end = latest.labels[route.last] == best[-1]
+            if same_end and (gain <= least_gain or now - flow.switched <= SWITCH_GAP):
+                return
+        if len(flow.streams) >= MOST_STREAMS:
+            self._close(flow, flow.streams[0])
+        labels = trail + best + leg.rest
+        stream = self._open(flow.lane, labels, len(trail), len(trail + best) - 1, now)
+        flow.streams.append(_Opened(stream, self._boots(labels)))
+        flow.switched = now
 
     def _make_room(self) -> bool:
         """Forget the longest idle flow, if the table is full."""
-        waiting = self._endpoint.waiting
+        waiting = self._switch.waiting(self._link.index)
         if len(self.flows) >= MAX_FLOWS and (idle := [f for k, f in self.flows.items() if f.idle and k not in waiting]):
             self._end(min(idle, key=lambda flow: flow.used))
         return len(self.flows) < MAX_FLOWS
@@ -238,25 +303,26 @@ class Sources:
     def _boots(self, labels: tuple[int, ...]) -> list[int | None]:
         return [state.member.boot if (state := self._mesh.states.get(label)) else None for label in labels]
 
-    def _close(self, flow: Flow, leg: _Leg) -> None:
+    def _close(self, flow: Feed, opened: _Opened) -> None:
         """Give a stream up. Its missing packets go again on the next; the destination drops any that arrive twice."""
-        flow.legs.remove(leg)
-        self._drop(leg.stream)
-        holders = leg.holders
-        for number, (sealed, restarts) in leg.sent.items():
+        flow.streams.remove(opened)
+        self._drop(opened.stream)
+        holders = opened.holders
+        for number, (sealed, restarts) in opened.sent.items():
             if holders.is_at(number, -1):
                 continue
             if restarts < MOST_RESTARTS:
                 flow.again.append((sealed, restarts + 1))
-                self._retrying.add((flow.peer, flow.lane))
+                self._retrying.add(flow.key)
             else:
                 self._counters.dropped["path_failed"] += 1
 
-    def _end(self, flow: Flow) -> None:
-        for leg in list(flow.legs):
-            self._close(flow, leg)
+    def _end(self, flow: Feed) -> None:
+        for opened in list(flow.streams):
+            self._close(flow, opened)
         if flow.again:
             self._counters.dropped["path_failed"] += len(flow.again)
-        self._retrying.discard((flow.peer, flow.lane))
+        self._retrying.discard(flow.key)
         self._mesh.set_stalled(flow.peer, False)
-        del self.flows[flow.peer, flow.lane]
+        self._switch.note_load(flow.key, self._link.index, 0)
+        del self.flows[flow.key]

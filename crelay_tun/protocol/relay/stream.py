@@ -34,11 +34,13 @@ PATH_EVERY: Final = 1.0  # seconds, for a forwarder that has forgotten the strea
 class Stream:
     def __init__(self, id_: bytes, route: Route, way_back: int, round_: int, now: float) -> None:
         self.id, self.route, self.lane, self.labels, self.me = id_, route, route.lane, route.labels, route.me
+        self.relayed = route.me > route.first
+        self.ends_here = route.me == route.last
         self.way_back = way_back  # mask of the positions that pass the news of arrivals back to the source
         self.active = now  # when it last made progress
         self.served = -math.inf  # when this node last began a round
         self.holders = Holders(len(route.labels))
-        self._store = Store(self.holders, route.me, route.last)
+        self._store = Store(self.holders, route.me, len(route.labels) - 1)
         self._rounds = Rounds(route, round_)
         self._sender = Sender(id_, route, self.holders, self._store, self._rounds, now)
         self._reporter = Reporter(id_, route, way_back, self.holders, self._store, self._rounds)
@@ -174,6 +176,13 @@ class Stream:
         if self.me < self._route.last:
             self._store.hold(sequence, packet, via, self._rounds.number)
 
+    def passed(self, sequence: int, late: bool, now: float) -> None:
+        """A packet has gone on by another link, which to this stream is arriving. `late`: its round is long over."""
+        self.active = now
+        self._store.mark(sequence, len(self.labels) - 1)
+        if late:
+            self._reporter.after_arrivals(now)
+
     def report(self, draft: Draft, now: float) -> None:
         """Add the pending report if it is due, or if it can ride and would be heard by those who need it."""
         due, talking = self._reporter.due, now < self._rounds.open_until
@@ -213,13 +222,13 @@ class Stream:
         least = covered[route.next_hop] if self._rounds.policy.sparing else min(covered[self.me + 1 : route.ahead.stop])
         self._unaware, self.served = self._sender.misses > 1 or least < 0, now
         self._sender.round_began()
-        items = plan(route, self._store, budget, covered[-1] if overlap else None, automatic)
+        items = plan(route, self._store, budget, covered[route.last] if overlap else None, automatic)
         return Batch(items, route, self._store, self._rounds)
 
     def send(self, batch: Batch, draft: Draft, ticket: Ticket, now: float) -> None:
         """Put the next of a round's frames in the draft."""
         before = batch.frames
-        report = not before or (self.me > 0 and (before == 1 or not before % REPORT_EVERY))
+        report = not before or (self.relayed and (before == 1 or not before % REPORT_EVERY))
         path = (self._unaware and (report or not self._holders.base)) or now - self._path_sent > PATH_EVERY
         way = sections.write_path(self.labels, self.way_back) if path else b""
         # A report makes way for a packet that would otherwise be split.
@@ -229,7 +238,7 @@ class Stream:
             return
         self._sender.sent(ticket)
         more, kept = bool(batch.items) and self._rounds.policy.takes_turns, len(headers) + len(way)
-        if (report or (self.me > 0 and not more)) and draft.room(kept + STREAM_BYTES + self._reporter.size()) >= 0:
+        if (report or (self.relayed and not more)) and draft.room(kept + STREAM_BYTES + self._reporter.size()) >= 0:
             self._reporter.write(draft, more, now, kept)
         else:
             draft.announce(sections.write_stream(self.id, self.lane, self.me, self._rounds.number, more))

@@ -33,3 +33,4 @@ LINK_STATE: Final = 11
 SUMMARY: Final = 12
 READING: Final = 13
 PROBE: Final = 14
+PORT: Final = 15

@@ -20,6 +20,7 @@ class Draft:
         self.rate: Phy | None = None  # if what it carries has chosen one. Otherwise the next two decide
         self.stakes: list[tuple[int, float]] = []  # labels, and the seconds that are lost if each misses it
         self.caution = 0.0  # dB
+        self.to = -1  # the label of its data's next hop, or else of the listener with most at stake
         self.counts_long = False  # whatever its size
 
     def room(self, announced: int = 0) -> int:
@@ -41,8 +42,13 @@ class Draft:
         self.body = min(self.body, body)
 
     def aim(self, label: int, stake: float, caution: float = 0.0) -> None:
+        if self.to < 0 or (not self.data and all(stake > other for _, other in self.stakes)):
+            self.to = label
         self.stakes.append((label, stake))
         self.caution = max(self.caution, caution)
+
+    def address(self, label: int) -> None:
+        self.to = label
 
     def count_long(self) -> None:
         self.counts_long = True

@@ -36,6 +36,10 @@ class Frame:
         self.samples = value if kind == wire.SAMPLES and len(value) == 8 else b""
         self.data, self.size, self.damaged = data, size, False
 
+    def mended(self, data: bytes) -> "Frame":
+        self.data, self.damaged = data, False
+        return self
+
 
 class Writer:
     def __init__(self, keys: Keyring, counter: int) -> None:

@@ -177,10 +177,10 @@ def test_packets_take_the_bare_path_until_helpers_have_been_chosen(monkeypatch):
     monkeypatch.setattr(mesh, "COSTS", 1)
     air = Air("a-b:0.6", "a-c:0.6", "b-d", "c-d").ready()
     view, goal = air.nodes["a"].mesh, air.settings["d"].id
-    assert len(view.forwarders(goal, air.now)) == 3
+    assert len(view.forwarders(0, view.ways(goal)[0], air.now)) == 3
     packets = air.send("a", "d")
     air.run(1)
-    assert len(view.forwarders(goal, air.now)) == 4
+    assert len(view.forwarders(0, view.ways(goal)[0], air.now)) == 4
     assert air.delivered["d"] == packets
 
 
@@ -191,7 +191,9 @@ def test_flows_catch_up_with_a_change_a_few_at_a_time(monkeypatch):
     air = Air("a-b", *(f"b-{goal}" for goal in goals)).ready(*(("a", goal) for goal in goals))
     routes, asked = air.nodes["a"].mesh, []
     choose = routes.forwarders
-    monkeypatch.setattr(routes, "forwarders", lambda node, now: asked.append((node, now)) or choose(node, now))
+    monkeypatch.setattr(
+        routes, "forwarders", lambda port, leg, now: asked.append((leg.nodes[-1], now)) or choose(port, leg, now)
+    )
     routes.version += 1
     sent = {goal: air.send("a", goal, 3) for goal in goals[:1]}
     air.run(0.01)

@@ -322,7 +322,7 @@ def test_a_recorded_batch_played_again_and_again_does_not_hold_a_relay_up():
     packets = air.send("a", "c", count=5)
     air.run(0.05)
     recording = with_fcs(data_frames(air, "a")[0].raw)
-    del air.nodes["a"], air.nodes["b"]._discovery.neighbours.table[data_frames(air, "a")[0].frame.label]
+    del air.nodes["a"], air.nodes["b"]._transceivers[0].neighbours.table[data_frames(air, "a")[0].frame.label]
     air.fault = None
     for _ in range(300):
         air.inject("b", recording)

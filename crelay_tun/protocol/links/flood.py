@@ -1,0 +1,142 @@
+"""The flooding of link state on one channel.
+
+News is passed on only while some neighbour has probably missed it and nobody better placed has sent it. What that
+leaves out is found by the digest in each hello, and mended through summaries.
+"""
+
+import math
+import random
+import struct
+from dataclasses import dataclass, field
+from typing import Final
+
+from crelay_tun.protocol.links.database import Database
+from crelay_tun.protocol.wire import constants as wire
+from crelay_tun.protocol.wire import linkstate
+from crelay_tun.protocol.wire.announcements import Malformed, announce
+from crelay_tun.protocol.wire.draft import Draft
+from crelay_tun.protocol.wire.linkstate import LinkState
+
+MISSED: Final = 0.1  # a neighbour this likely to lack some news is worth a transmission
+MOST_SENDS: Final = 5  # of one piece of news
+JITTER: Final = 0.08  # seconds, so that neighbours with the same news hear each other before they all send it
+FRAME_BYTES: Final = 700  # of link state in a frame, unless one alone is larger: long frames are damaged more often
+FRAME_REST = 0.05  # seconds after such a frame, for each SMALL nodes beyond the first: else a cold start jams the air
+FAINT, WELL = (
+    0.15,
+    0.5,
+)  # chances of being heard, from which a neighbour is sent news; and in a large mesh, sent it again
+SUMMARY_NODES: Final = 100  # in one announcement
+_RANGE: Final = struct.Struct(">II")
+_ENTRY: Final = struct.Struct(">IH")  # the high half of an id, the low half of a sequence number
+
+
+@dataclass(slots=True)
+class _News:
+    due: float
+    missed: dict[int, float] = field(default_factory=dict)  # by label: the chance that a neighbour lacks it
+    rival: dict[int, float] = field(default_factory=dict)  # by label: how well it hears the best sender so far
+    sends: int = 0
+    asked: bool = False  # somebody is known to lack it
+
+
+class Flood:
+    def __init__(self, database: Database, rng: random.Random) -> None:
+        self.due = math.inf
+        self._database, self._rng = database, rng
+        self._news: dict[int, _News] = {}  # by id
+        self._summary_from = 0
+        self._rests_until = -math.inf
+
+    def installed(self, node: int, now: float) -> None:
+        self._news.pop(node, None)
+        self._schedule(node, now).asked = node == self._database.own_id
+
+    def offer(self, node: int, now: float) -> None:
+        """Send a node's link state, since a neighbour is known to lack it."""
+        if node in self._database.states:
+            self._schedule(node, now).asked = True
+
+    def hear(self, value: bytes, sender: int, neighbours: list[int], now: float) -> LinkState | None:
+        """Take in a flooded link state. Returns it if it is this node's own, from another life."""
+        outdated, node = self._database.is_outdated(value), linkstate.STAMP.unpack_from(value)[1]
+        if outdated:
+            self.offer(node, now)
+            return None
+        if former := self._database.take(value, now):
+            return former
+        if (news := self._news.get(node)) and node in self._database.states:
+            news.asked = False
+            news.missed[sender] = news.missed[self._database.states[node].label] = 0.0
+            for label in neighbours:
+                chance = self._database.hearing(sender, label)
+                news.missed[label] = news.missed.get(label, 1.0) * (1 - chance)
+                news.rival[label] = max(chance, news.rival.get(label, 0.0))
+        return None
+
+    def fill(self, draft: Draft, own_label: int, neighbours: list[int], now: float) -> None:
+        """Add the news that is due, or nearly so."""
+        chances = {label: self._database.hearing(own_label, label) or 0.3 for label in neighbours}
+        insisted = {label: chance for label, chance in chances.items() if self._insists(label, chance)}
+        size = draft.size
+        for node, news in list(self._news.items()):
+            if news.due > now + JITTER / 2:
+                continue
+            needed = news.asked or any(
+                news.missed.get(label, 1.0) > MISSED and chance > max(FAINT, news.rival.get(label, 0.0))
+                for label, chance in (insisted if news.sends else chances).items()
+            )
+            if not needed or news.sends >= MOST_SENDS or node not in self._database.states:
+                del self._news[node]
+                continue
+            announcement = self._database.announcement_of(node, now)
+            if (
+                not draft.size and draft.room(len(announcement)) < 0
+            ):  # too long for this adapter: others must pass it on
+                del self._news[node]
+                continue
+            if draft.room(len(announcement)) < 0 or (draft.size > 200 and draft.size + len(announcement) > FRAME_BYTES):
+                break
+            draft.announce(announcement, "control")
+            news.asked, news.sends, news.due = False, news.sends + 1, now + JITTER * self._rng.uniform(1, 3)
+            for label, chance in chances.items():
+                news.missed[label] = news.missed.get(label, 1.0) * (1 - chance)
+        self._rests_until = now + FRAME_REST * (self._database.stretch - 1) * (draft.size - size) / FRAME_BYTES
+        self.due = max(self._rests_until, min((news.due for news in self._news.values()), default=math.inf))
+
+    def _insists(self, label: int, chance: float) -> bool:
+        """Whether to repeat news for a neighbour. A large mesh leaves that to those whom it hears better."""
+        state = self._database.labelled.get(label)
+        if self._database.stretch == 1 or chance >= WELL or state is None:
+            return True
+        return all(1 - link.short_erasure <= chance for link in state.links.values())
+
+    def summary(self) -> bytes:
+        """What this node holds, for the next stretch of ids."""
+        first = self._summary_from
+        nodes = sorted(node for node in self._database.states if node >> 32 >= first)
+        last = nodes[SUMMARY_NODES - 1] >> 32 if len(nodes) > SUMMARY_NODES else 0xFFFFFFFF
+        self._summary_from = last + 1 & 0xFFFFFFFF
+        entries = (
+            _ENTRY.pack(node >> 32, self._database.states[node].sequence & 0xFFFF) for node in nodes[:SUMMARY_NODES]
+        )
+        return announce(wire.SUMMARY, _RANGE.pack(first, last) + b"".join(entries))
+
+    def compare(self, value: bytes, delay: float, now: float) -> None:
+        """Offer, after a delay, whatever a neighbour's summary lacks."""
+        if len(value) < _RANGE.size or (len(value) - _RANGE.size) % _ENTRY.size:
+            raise Malformed("summary of a wrong length")
+        first, last = _RANGE.unpack_from(value)
+        theirs = dict(_ENTRY.iter_unpack(value[_RANGE.size :]))
+        for node, state in self._database.states.items():
+            if first <= node >> 32 <= last:
+                known = theirs.get(node >> 32)
+                if known is None or 0 < (state.sequence - known) & 0xFFFF < 0x8000:
+                    self.offer(node, now + delay)
+
+    def _schedule(self, node: int, now: float) -> _News:
+        news = self._news.get(node)
+        if news is None:
+            news = self._news[node] = _News(now + JITTER * self._rng.random())
+            self.due = min(self.due, max(self._rests_until, news.due))
+        return news

@@ -1,0 +1,174 @@
+"""Where sealed packets change hands: from this node's own end, or from one link, to the link that takes them on.
+
+Links pull packets as they have room. A junction, where the link changes, takes custody of them and goes on by its own
+routes. It pushes back and does not drop, since the destination would wait for every gap.
+"""
+
+import math
+from collections import deque
+from typing import Final
+
+from crelay_tun.protocol.ends.endpoint import Endpoint
+from crelay_tun.protocol.links.discovery import Discovery
+from crelay_tun.protocol.links.legs import Leg, together
+from crelay_tun.protocol.links.legs import wire_way as wire_way
+from crelay_tun.protocol.report import Counters
+from crelay_tun.protocol.wire.constants import MAX_FORWARDERS
+
+# The labels of the origin and of the junctions passed, which is none for this node's own; the goal's id; the lane.
+Flow = tuple[tuple[int, ...], int, int]
+
+MAX_FLOWS: Final = 256
+MAX_PACKETS: Final = 8192  # of all flows: under 20 MB
+QUEUE_SECONDS: Final = 0.3  # of the way ahead, for which a junction wants packets: enough for a full round
+LEAST_QUEUE: Final = 24
+MOST_QUEUE: Final = 1024
+PATIENCE: Final = 5.0  # seconds for which packets that no link takes are kept
+SPILL: Final = 8  # packets waiting, from which links other than the best take some
+DEARER: Final = 2.0  # times the cost that a junction pays to keep off the channel that a flow came in on
+SWEEP: Final = 1.0
+
+
+class _Queue:
+    def __init__(self, now: float) -> None:
+        self.packets: deque[bytes] = deque()
+        self.moved = now
+        self.came = -1  # the way by which its latest packet came in
+        self.version = -1  # of the mesh, for the next two
+        self.ways: dict[int, Leg] = {}
+        self.wanted = LEAST_QUEUE
+
+
+class Switch:
+    def __init__(self, discovery: Discovery, endpoint: Endpoint, counters: Counters) -> None:
+        self.deadline = math.inf
+        self.stirred = 0  # counts the times that packets were put here, which some link may not have seen yet
+        self._mesh, self._origin = discovery.mesh, discovery.origin
+        self._endpoint, self._counters = endpoint, counters
+        self._queues: dict[Flow, _Queue] = {}
+        self._packets = 0
+        self._loads: dict[Flow, dict[int, int]] = {}  # packets under way by each port, of flows that use several
+
+    def waiting(self, way: int) -> list[Flow]:
+        """The flows with packets that should go by a port, or by a `wire_way`."""
+        flows: list[Flow] = []
+        for goal, lane in self._endpoint.waiting:
+            if self._takes(way, self._mesh.ways(goal), ((), goal, lane)):
+                flows.append(((), goal, lane))
+        for flow, queue in self._queues.items():
+            if queue.packets and flow not in flows and self._takes(way, self._ways(flow, queue), flow):
+                flows.append(flow)
+        return flows
+
+    def legs(self, flow: Flow) -> dict[int, Leg]:
+        queue = self._queues.get(flow)
+        return self._mesh.ways(flow[1]) if queue is None else self._ways(flow, queue)
+
+    def note_load(self, flow: Flow, way: int, under_way: int) -> None:
+        loads = self._loads.setdefault(flow, {})
+        loads[way] = under_way
+        if not any(loads.values()):
+            del self._loads[flow]
+
+    def share(self, flow: Flow, way: int) -> int:
+        """How many packets one of several links may take. One that took a whole burst would leave the others idle."""
+        legs, loads, backlog = self.legs(flow), self._loads.get(flow, {}), self.backlog(flow)
+        if way not in legs or backlog < SPILL:
+            return backlog
+        due = (backlog + sum(loads.values())) * together(legs.values()) / legs[way].cost
+        return min(backlog, max(0, math.ceil(due) - loads.get(way, 0)))
+
+    def backlog(self, flow: Flow) -> int:
+        queue = self._queues.get(flow) if self._queues else None
+        return (0 if queue is None else len(queue.packets)) + (
+            0 if flow[0] else self._endpoint.backlog(flow[1], flow[2])
+        )
+
+    def has_camera(self, flow: Flow, now: float) -> bool:
+        return not flow[0] and self._endpoint.has_camera(flow[1], now)
+
+    def take(self, flow: Flow, now: float) -> bytes | None:
+        if self._queues and (queue := self._queues.get(flow)) is not None and queue.packets:
+            self._packets, queue.moved = self._packets - 1, now
+            return queue.packets.popleft()
+        return None if flow[0] else self._endpoint.take(flow[1], flow[2], now)
+
+    def give_back(self, flow: Flow, packets: list[bytes], now: float) -> None:
+        """Packets that a link could not deliver, in their order. They go first by the next way."""
+        if (queue := self._make_room(flow, len(packets), now)) is not None:
+            queue.packets.extendleft(reversed(packets))
+
+    def arrive(self, flow: Flow, way: int, sealed: bytes, now: float) -> None:
+        trail, goal, lane = flow
+        if goal == self._origin.member.id:
+            self.deliver(trail[0], lane, sealed, now)
+        elif self._origin.label in trail or len(trail) > MAX_FORWARDERS - 2:  # routes that disagree have made a loop
+            self._counters.dropped["path_failed"] += 1
+        elif (queue := self._make_room(flow, 1, now)) is not None:
+            if queue.came != way:
+                queue.came, queue.version = way, -1
+            queue.packets.append(sealed)
+            self._counters.packets_relayed += 1
+
+    def deliver(self, source: int, lane: int, sealed: bytes, now: float) -> None:
+        if (state := self._mesh.states.get(source)) is None:
+            self._counters.dropped["undecryptable"] += 1
+        else:
+            self._endpoint.arrived(state.member.id, lane, sealed, now)
+
+    def room(self, flow: Flow) -> int:
+        """How many more of a flow's packets a junction wants just now; below zero if it holds too many."""
+        if (queue := self._queues.get(flow)) is None:
+            return LEAST_QUEUE
+        self._ways(flow, queue)
+        return queue.wanted - len(queue.packets)
+
+    def can_hold(self, count: int) -> bool:
+        return self._packets + count <= MAX_PACKETS
+
+    def tick(self, now: float) -> None:
+        for flow, queue in list(self._queues.items()):
+            if now - queue.moved > PATIENCE and not (queue.packets and self._ways(flow, queue)):
+                if queue.packets:
+                    self._counters.dropped["path_failed"] += len(queue.packets)
+                self._packets -= len(queue.packets)
+                del self._queues[flow]
+        self.deadline = now + SWEEP if self._queues else math.inf
+
+    def tables(self) -> dict[str, tuple[int, int]]:
+        return {"junction_flows": (len(self._queues), MAX_FLOWS), "junction_packets": (self._packets, MAX_PACKETS)}
+
+    def _takes(self, way: int, ways: dict[int, Leg], flow: Flow) -> bool:
+        if way not in ways:
+            return False
+        return len(ways) == 1 or next(iter(ways)) == way or (not flow[2] and self.backlog(flow) >= SPILL)
+
+    def _ways(self, flow: Flow, queue: _Queue) -> dict[int, Leg]:
+        if queue.version != self._mesh.version:
+            trail, every = set(flow[0]), self._mesh.ways(flow[1])
+            ways = {
+                way: leg
+                for way, leg in every.items()
+                if trail.isdisjoint(leg.nodes + leg.rest) and len(trail) + len(leg.nodes + leg.rest) <= MAX_FORWARDERS
+            }
+            back = ways.get(queue.came)
+            if back is not None and any(leg is not back and leg.cost < DEARER * back.cost for leg in ways.values()):
+                del ways[queue.came]
+            queue.version, queue.ways = self._mesh.version, ways
+            queue.wanted = max(LEAST_QUEUE, min(MOST_QUEUE, int(QUEUE_SECONDS / self._mesh.cost(flow[1]))))
+        return queue.ways
+
+    def _make_room(self, flow: Flow, count: int, now: float) -> _Queue | None:
+        queue = self._queues.get(flow)
+        if queue is None and len(self._queues) >= MAX_FLOWS:
+            self._queues = {key: each for key, each in self._queues.items() if each.packets}
+        if not self.can_hold(count) or (queue is None and len(self._queues) >= MAX_FLOWS):
+            self._counters.dropped["path_failed"] += count
+            return None
+        if queue is None:
+            queue = self._queues[flow] = _Queue(now)
+            self.deadline = min(self.deadline, now + SWEEP)
+        if not queue.packets:
+            queue.moved = now
+        self._packets, self.stirred = self._packets + count, self.stirred + 1
+        return queue

@@ -1,0 +1,240 @@
+"""All that a node does on one channel: it takes frames in, and chooses what goes in the next one."""
+
+import math
+import random
+from collections.abc import Callable
+from typing import Final
+
+from crelay_tun.protocol.air.antennas import Antennas
+from crelay_tun.protocol.air.copies import Copies, Copy, combine
+from crelay_tun.protocol.air.link import Link
+from crelay_tun.protocol.air.pacer import Ticket
+from crelay_tun.protocol.air.timing import BUSY_HOST_DELAY, HOST_DELAY
+from crelay_tun.protocol.links.discovery import Discovery
+from crelay_tun.protocol.phy import FCS_BYTES, Outgoing, Phy
+from crelay_tun.protocol.relay.relay import Relay
+from crelay_tun.protocol.report import Counters
+from crelay_tun.protocol.settings import Radio, Settings
+from crelay_tun.protocol.switch import Switch
+from crelay_tun.protocol.wire import constants as wire
+from crelay_tun.protocol.wire.announcements import Malformed, announce
+from crelay_tun.protocol.wire.draft import Draft
+from crelay_tun.protocol.wire.frames import Frame, Writer
+from crelay_tun.protocol.wire.linkstate import Port
+
+PROBE: Final = bytes(range(240))  # enough data to be sampled
+PROBE_LEVEL: Final = 6  # so that it can be read however damaged
+MOST_UNHEARD: Final = 200  # the first release takes a gap of 256 frames for short ones lost, and drops the neighbour
+LEAST_SLACK, MOST_SLACK = 0.0003, BUSY_HOST_DELAY - HOST_DELAY  # seconds
+TURN_SLACK: Final = 0.3  # of what is left of a turn: its end must be noticed soon, and it may come early
+CONTROL_DELAY: Final = 1.0  # seconds for which hellos and link state wait for somebody's batch to end
+
+
+class _Built:
+    """A frame on its way to the driver."""
+
+    def __init__(self, ticket: Ticket, rate: Phy, frame: bytes, has_data: bool, radios: list[int] | None) -> None:
+        self.ticket, self.rate, self.frame, self.has_data = ticket, rate, frame, has_data
+        self.radios = radios  # that are to send it, where there is a choice
+
+
+class Transceiver:
+    def __init__(
+        self,
+        radios: tuple[Radio, ...],
+        settings: Settings,
+        discovery: Discovery,
+        switch: Switch,
+        counters: Counters,
+        now: float,
+        rng: random.Random,
+        entropy: Callable[[int], bytes],
+    ) -> None:
+        self.port, self.radios, self.deadline = radios[0].index, radios, now
+        self.sent: Callable[[int, int, int, float], None] | None = None
+        self._settings, self._discovery, self._mesh, self._counters = settings, discovery, discovery.mesh, counters
+        greeter = self._greeter = discovery.open(self.port, now)
+        self.neighbours, self._tellings = greeter.neighbours, greeter.tellings
+        self.link = Link(radios[0], greeter.neighbours, rng)
+        self._relay = Relay(settings, self.link, discovery, greeter, switch, counters, entropy)
+        self._writer = Writer(settings.keys, int.from_bytes(entropy(6)))
+        self._rates: tuple[Phy, ...] = ()  # as the link state and the routes know them
+        self._unheard = 0  # frames in a row that a neighbour of the first release may have missed
+        self._version = -1
+        self._copies: Copies | None = None  # these two only with several radios
+        self._antennas: Antennas | None = None
+        self._sending = self.port  # the radio that has this node's latest frame
+        self._built: _Built | None = None  # it waits for that radio to finish
+        self._use(radios)
+        self._tell_rates(now)
+
+    def configure(self, radios: tuple[Radio, ...], settings: Settings, now: float) -> None:
+        if radios != self.radios:
+            self.link.configure(radios[0])
+            self._use(radios)
+            self._tell_rates(now)
+        self._settings = settings
+        self._writer.use(settings.keys)
+        self._relay.reconfigure(settings)
+
+    def close(self, now: float) -> None:
+        self._relay.close(now)
+        self._discovery.close(self.port, now)
+
+    def _use(self, radios: tuple[Radio, ...]) -> None:
+        self.radios, self._sending, several = radios, self.port, len(radios) > 1
+        self._copies, self._antennas = (Copies(len(radios)), Antennas(radios)) if several else (None, None)
+        if self._built is not None:
+            self._built.radios = None
+
+    def _tell_rates(self, now: float) -> None:
+        self._rates = self.link.rates
+        self._greeter.send_at(Port(self.link.slowest, self._rates, self.radios[0].max_body), now)
+        self._relay.reconfigure(self._settings)
+
+    def wrote(self, counter: int) -> bool:
+        return self._writer.wrote(counter)
+
+    def receive(
+        self, radio: int, frame: Frame, raw: bytes, signal_dbm: float | None, mbps: float | None, now: float
+    ) -> None:
+        if frame.damaged and not self._settings.tuning.repair:
+            return
+        if self._greeter.is_replay(frame):
+            if self._copies is None or not self._copies.came_late(frame):
+                self._counters.rejected["stale"] += 1
+            return
+        errors = self._greeter.errors(frame) if frame.damaged else 0
+        if self._copies is None:
+            self._hear(frame, len(raw), errors, signal_dbm, mbps, now)
+        else:
+            self._copies.add(Copy(radio, frame, raw, errors, signal_dbm, mbps), now)
+
+    def gather(self, now: float) -> None:
+        """Take in the frames of which every radio has had time to hand over its copy."""
+        if self._copies is None or self._antennas is None:
+            return
+        while copies := self._copies.take(now):
+            signal_dbm = self._antennas.hear(copies, now)
+            best = combine(copies)
+            self._counters.frames_combined += all(best is not copy for copy in copies)
+            self._hear(best.frame, len(best.raw), best.errors, signal_dbm, best.mbps, now)
+
+    def _hear(self, frame: Frame, size: int, errors: int, signal: float | None, mbps: float | None, now: float) -> None:
+        if frame.damaged:
+            self._counters.frames_repaired += 1
+        else:
+            self._counters.frames_whole += 1
+        live = self._greeter.believe(frame, size, errors, signal, mbps, now)
+        self.link.heard(frame.label if live else None, frame.hold, size, mbps, now)
+        try:
+            if reading := self._greeter.hear(frame, live, now):
+                self.link.told(frame.label, reading, now)
+            self._relay.hear(frame, live, errors, now)
+        except Malformed:
+            self._counters.rejected["malformed"] += 1
+
+    def echoed(self, frame: bytes, now: float) -> None:
+        self.link.echoed(frame, now)
+
+    def tick(self, now: float) -> None:
+        if self._rates is not self.link.rates:
+            self._tell_rates(now)
+        changed, self._version = self._version != self._mesh.version, self._mesh.version
+        if changed or now >= self._relay.deadline:
+            self._relay.tick(now)
+
+    def poll(self, frames: list[Outgoing], now: float) -> None:
+        """Add the frames that may go now."""
+        link, relay, again = self.link, self._relay, False
+        while (wake := link.free_at(now, again)) <= now:
+            built, self._built = self._built or self._build(now, again), None
+            if built is None:
+                wake = min(min(relay.due, self._control_due()), min(link.overdue_at(), self._tellings.due))
+                break
+            radios = built.radios
+            if radios is not None and radios != [self._sending] and (wake := link.drains_at(now)) > now:
+                self._built = built  # frames that overtook each other would be taken for recordings
+                break
+            self._sending = self.port if radios is None else radios[0]
+            rate = link.send(built.ticket, built.rate, built.frame, self._writer.counter, built.has_data, now)
+            frames.append(Outgoing(self._sending, rate, built.frame))
+            if radios is not None:
+                frames += [Outgoing(radio, rate, built.frame) for radio in radios[1:]]
+            if self.sent is not None:
+                self.sent(self._sending, self._greeter.label, self._writer.counter % wire.COUNTER_MODULUS, now)
+            again = True
+        self.deadline = min(wake, max(now, relay.deadline))
+        if self._copies is not None:
+            self.deadline = min(self.deadline, self._copies.deadline)
+
+    def on_sending(self, sent: Callable[[int, int, int, float], None] | None) -> None:
+        """Have each frame's radio, label and counter told, with the time."""
+        self.sent = sent
+
+    def release(self, now: float) -> bool:
+        """Say of packets that waited here for another link that they have gone on. Returns whether any had."""
+        return self._relay.release(now)
+
+    def slack(self, now: float) -> float:
+        if self._relay.unhurried:
+            return MOST_SLACK
+        turn_left = max(self.link.quiet_until - now, self._relay.hold)
+        return min(MOST_SLACK, max(LEAST_SLACK, TURN_SLACK * turn_left))
+
+    @property
+    def awaiting(self) -> bool:
+        return self._relay.awaiting
+
+    def tables(self) -> dict[str, tuple[int, int]]:
+        return self._relay.tables() | self.neighbours.tables()
+
+    def _control_due(self) -> float:
+        due = self._greeter.due
+        return max(due, min(self.link.quiet_until, due + CONTROL_DELAY))
+
+    def _build(self, now: float, again: bool) -> _Built | None:
+        greeter, link, ticket = self._greeter, self.link, Ticket(math.inf)
+        draft = Draft(link.body)
+        for_all = (link.automatic or now >= self._tellings.due) and self._fill_own_frame(draft, now)
+        if not draft.size:
+            self._relay.fill(draft, ticket, now, again)
+            rides, for_all = not link.automatic and not (again and draft.size), not draft.size
+            if rides and now >= (greeter.due if draft.size else self._control_due()):
+                greeter.fill(draft, link.busy(now), now)
+        if not draft.size:
+            return None
+        rate = link.rate_for(draft, now)
+        if link.automatic and greeter.old_neighbours:
+            self._spare_old_neighbours(draft, rate, now)
+        frame = self._writer.write(greeter.label, draft)
+        antennas, radios = self._antennas, None
+        if antennas is not None:
+            radios = antennas.for_all(self._sending, now) if for_all else [antennas.best(draft.to, self._sending, now)]
+        for _ in range(1 if radios is None else len(radios)):
+            self._counters.count_sent(rate, len(frame) + FCS_BYTES, draft.uses, bool(draft.data))
+        return _Built(ticket, rate, frame, bool(draft.data), radios)
+
+    def _fill_own_frame(self, draft: Draft, now: float) -> bool:
+        """Readings, probes, hellos and floods have rates of their own. Says whether the frame is for everybody."""
+        greeter, link, pulse = self._greeter, self.link, now >= self._tellings.due
+        if pulse:
+            self._tellings.pulse(draft, now)
+        elif greeter.probe_due and (db := greeter.probe()) is not None:
+            draft.fix(link.rate_near(db), draft.body)
+            draft.protect(PROBE_LEVEL)
+            draft.announce(announce(wire.PROBE, b""))
+            draft.carry(PROBE, "control")
+        elif now >= self._control_due():
+            greeter.fill(draft, link.busy(now), now)
+        if draft.size:
+            draft.promise(self._relay.hold)
+        return not pulse
+
+    def _spare_old_neighbours(self, draft: Draft, rate: Phy, now: float) -> None:
+        """They read every gap as a loss, but judge a neighbour by its short frames: so fast ones count as long."""
+        self._unheard = 0 if rate is self.link.slowest else self._unheard + 1
+        if self._unheard:
+            draft.count_long()
+        if self._unheard >= MOST_UNHEARD:
+            self._greeter.hurry_hello(now)
