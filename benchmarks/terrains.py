@@ -3,16 +3,18 @@
 python benchmarks/terrains.py                  # the examples in etc/meshes
 python benchmarks/terrains.py --scattered 5    # five random meshes like a farm
 python benchmarks/terrains.py etc/meshes/canal.json --stuck 6
+python benchmarks/terrains.py --second-radio other    # against Crelay with one radio
 """
 
 import argparse
 import os
 from pathlib import Path
 
+from crelay_tun.lab.aerials import SECOND_RADIO
 from crelay_tun.lab.radios import LARGEST_BODY
 from crelay_tun.lab.sim import tables
 from crelay_tun.lab.sim.experiment import OURS, Case, Experiment, run
-from crelay_tun.lab.sim.landscapes import scattered
+from crelay_tun.lab.sim.landscapes import pair, scattered
 from crelay_tun.lab.sim.network import Conditions
 from crelay_tun.lab.sim.summary import document
 from crelay_tun.lab.topology import load
@@ -32,6 +34,10 @@ def main() -> None:
     add("--seed", type=int, default=1)
     add("--jobs", type=int, default=len(os.sched_getaffinity(0)))
     add("--rate", choices=RATES, help="Crelay's, if it is to be fixed")
+    add("--second-radio", choices=SECOND_RADIO, help="its channel; compares with one radio, not with Wi-Fi")
+    add(
+        "--pair", type=float, action="append", default=[], metavar="DB", help="one hop with this signal; use --hops 1 1"
+    )
     add("--hidden", action="store_true", help="a node senses only those that it hears")
     add("--whole-only", action="store_true", help="drivers discard damaged frames")
     add("--body", type=int, default=LARGEST_BODY, help="drivers silently drop longer frames")
@@ -43,19 +49,32 @@ def main() -> None:
     add("--no-signal", dest="signal", action="store_false", help="drivers report no signal")
     args = parser.parse_args()
 
-    meshes = args.files + [scattered(args.seed + index) for index in range(args.scattered)] or list(map(load, EXAMPLES))
+    meshes = [*args.files, *(scattered(args.seed + index) for index in range(args.scattered)), *map(pair, args.pair)]
+    meshes = meshes or list(map(load, EXAMPLES))
     quirks = "hidden", "whole_only", "body", "stuck", "echo", "early", "late", "echo_share", "signal"
     conditions = Conditions(RATES.get(args.rate), **{name: getattr(args, name) for name in quirks})
     cases = tuple(Case(mesh.name, (mesh,)) for mesh in meshes)
-    experiment = Experiment(cases, conditions, args.flows, tuple(args.hops), args.seconds, seed=args.seed, more=False)
-    if unfit := [mesh.name for mesh in meshes if not (mesh.terrain and experiment.groups(mesh))]:
-        parser.error(f'{unfit[0]} needs links with an "snr", and a path that fits --hops')
+    experiment = Experiment(
+        cases,
+        conditions,
+        args.flows,
+        tuple(args.hops),
+        args.seconds,
+        seed=args.seed,
+        more=False,
+        second_radio=args.second_radio,
+    )
+    if unfit := [mesh.name for mesh in meshes if not (mesh.terrain and not mesh.mixed and experiment.groups(mesh))]:
+        parser.error(f'{unfit[0]} needs one radio a node, links with an "snr", and a path that fits --hops')
     result = document(experiment, run(experiment, args.jobs))
     table = tables.side_by_side("Mbit/s, the mean over flows", result["cases"])
-    worst = [f"{case['systems'][OURS]['worst_over_limit']:.2f}" for case in result["cases"]]
-    header = [*table.header, "our worst flow, of its limit"]
+    header, rows = table.header, table.rows
+    if not args.second_radio:
+        worst = [f"{case['systems'][OURS]['worst_over_limit']:.2f}" for case in result["cases"]]
+        header = [*header, "our worst flow, of its limit"]
+        rows = [[*row, cell] for row, cell in zip(rows, worst, strict=True)]
     print(f"{tables.describe(result['settings'])} {table.title}.\n")
-    for row in (header, ["---"] * len(header), *([*row, cell] for row, cell in zip(table.rows, worst, strict=True))):
+    for row in (header, ["---"] * len(header), *rows):
         print("|", " | ".join(row), "|")
     for case in result["cases"]:
         print(*tables.faults(case), sep="\n", end="")

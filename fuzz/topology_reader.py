@@ -26,7 +26,8 @@ def read(text):
     for (a, b), link in mesh.links.items():
         assert a != b and a in mesh.nodes and b in mesh.nodes
         assert 0 <= link.whole(1500) <= link.whole(0) <= 1, link
-    assert topology.parse(topology.dump(mesh)).links == mesh.links
+    again = topology.parse(topology.dump(mesh))
+    assert (again.links, again.channels, again.wires) == (mesh.links, mesh.channels, mesh.wires)
 
 
 def graph(data):
@@ -39,18 +40,25 @@ def graph(data):
     def fields(**usual):
         return value({key: value(each) for key, each in usual.items() if source.ConsumeIntInRange(0, 7) < 7})
 
+    def radios():
+        return fields(radio_channels=[value(each) for each in (1, 36, "x", 1) if source.ConsumeBool()])
+
     def link():
         share = source.ConsumeProbability
         properties = fields(erasure=share(), damaged=share(), alpha=10 * share(), burst=1500 * share())
         if source.ConsumeBool():
             snr = [value(60 * share() - 20) for _ in range(source.ConsumeIntInRange(0, 3))]
             properties = fields(snr=snr[0] if len(snr) == 1 else snr, fading=9 * share(), coherence=share())
+        if source.ConsumeIntInRange(0, 5) == 5:
+            properties = fields(over="wire", mbps=1000 * share(), delay=share(), loss=share())
+        elif isinstance(properties, dict) and source.ConsumeBool():
+            properties = properties | fields(channel=source.PickValueInList([1, 36, "x"]))
         ends = {end: source.PickValueInList(["a", "b", "c", "A", "::1", {"id": "b"}]) for end in ("source", "target")}
         return fields(**ends, cost=abs(source.ConsumeFloat()), properties=properties if source.ConsumeBool() else None)
 
     return fields(
         metric=source.PickValueInList(["etx", "tq"]),
-        nodes=[fields(id=name, label=name, local_addresses=[value("::1")]) for name in "abc"],
+        nodes=[fields(id=name, label=name, local_addresses=[value("::1")], properties=radios()) for name in "abc"],
         links=[link() for _ in range(source.ConsumeIntInRange(0, 5))],
     )
 

@@ -55,6 +55,9 @@ def sim(
         str | None, Option(metavar="MBIT/S", help="A fixed rate. Default: auto where links have an snr, else 1.")
     ] = None,
     max_frame: Annotated[int | None, Option(metavar="BYTES", help="The longest frame body that adapters take.")] = None,
+    second_radio: Annotated[
+        str | None, Option(metavar="same|other", help="Give each node one more, on the same channel or another.")
+    ] = None,
     hidden: Annotated[bool, Option("--hidden", help="A node senses only those it has a link from.")] = False,
     coherence: Annotated[float, Option(metavar="S", help="How long a link's luck lasts.")] = 0,
     no_echo: Annotated[bool, Option("--no-echo", help="Drivers do not report sent frames.")] = False,
@@ -108,6 +111,7 @@ def sim(
         only=_flow(mesh, *flow) if flow else None,
         more=not sweep,  # it has nothing to gain on one hop
         sweep=sweep,
+        second_radio=_second_radio(second_radio, mesh),
     )
     _check_flows(experiment)
     _check_outputs(html, svg, topology)
@@ -130,6 +134,18 @@ def _rate(text: str | None, mesh: "Topology") -> "Phy | None":
     if text and not phy and not mesh.terrain:
         raise UserError(f'--rate auto needs links with an "snr", and {mesh.name} has none; give a fixed rate')
     return phy
+
+
+def _second_radio(text: str | None, mesh: "Topology") -> str | None:
+    from crelay_tun.lab.aerials import SECOND_RADIO
+
+    if text is None:
+        return None
+    if (where := text.strip().lower()) not in SECOND_RADIO:
+        raise UserError(f"--second-radio cannot be {text!r}; give same or other, for its channel")
+    if mesh.mixed:
+        raise UserError(f'{mesh.name} has its own radios or wires; leave --second-radio out, and give "radio_channels"')
+    return where
 
 
 def _flow(mesh: "Topology", *ends: str) -> "Flow":

@@ -116,3 +116,31 @@ class Contention:
             if frame.end < due:
                 due = frame.end
         self.next_time = due
+
+
+class Channels:
+    """Several that never meet, on one clock. Their air time is the mean."""
+
+    def __init__(self, channels: list[Contention]) -> None:
+        self._channels = channels
+
+    @property
+    def next_time(self) -> float:
+        due = math.inf
+        for channel in self._channels:
+            due = min(due, channel.next_time)
+        return due
+
+    @property
+    def air_time(self) -> AirTime:
+        mean, count = AirTime(), len(self._channels)
+        for channel in self._channels:
+            mean.sent += channel.air_time.sent / count
+            mean.collided += channel.air_time.collided / count
+            mean.busy += channel.air_time.busy / count
+        return mean
+
+    def advance(self, now: float) -> None:
+        while (due := self.next_time) <= now:
+            for channel in self._channels:
+                channel.advance(due)

@@ -1,8 +1,10 @@
-"""Radios in monitor mode on one channel, for the simulator and the emulated radio alike.
+"""Radios in monitor mode, for the simulator and the emulated radio alike.
 
 medium = Medium(topology, rates, radios, rng, heard, reported)
 medium.advance(now); medium.offer(node, frame, rate, now)    # whenever a node injects
 medium.advance(now)                                          # whenever medium.next_time has come
+
+A node's first radio has the node's name. `medium.aerials` names the others.
 """
 
 import random
@@ -12,8 +14,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from crelay_tun.lab import curves
+from crelay_tun.lab.aerials import Aerials
 from crelay_tun.lab.channel import ChannelLink
-from crelay_tun.lab.contention import AirTime, Contention
+from crelay_tun.lab.contention import AirTime, Channels, Contention
 from crelay_tun.lab.radios import Radios
 from crelay_tun.lab.reception import COLLIDED, DAMAGED, WHOLE, Fate, Reception, Transmission
 from crelay_tun.lab.topology import Link, Topology
@@ -71,11 +74,17 @@ class Medium:
         self.counts: defaultdict[str, int] = defaultdict(int)  # frames, each fate, refused, overflowed
         self.seconds: dict[str, float] = {}  # on the air, by rate
         self._rng, self._heard, self._reported, self._terrain = rng, heard, reported, topology.terrain
+        self.aerials = Aerials(topology)
+        topology, tuned = self.aerials.topology, self.aerials.channel
         self._queues: dict[str, deque[tuple[bytes, Phy, Phy]]] = {node: deque() for node in topology.nodes}
         self._told = dict.fromkeys(topology.nodes, 0)  # how many of those have been reported early
         self._reception = Reception(topology, rng, radios.coherence, epoch)
         senses = self._reception.senses if radios.hidden else None
-        self.access = Contention(timings(topology, rates), rng, self._begin, self._end, senses)
+        timed = timings(topology, {radio: rates[node] for radio, (node, _) in self.aerials.owner.items()})
+        channels = {on: Contention(timed, rng, self._begin, self._end, senses) for on in dict.fromkeys(tuned.values())}
+        self._access = {radio: channels[on] for radio, on in tuned.items()}
+        each = list(channels.values())
+        self.access: Contention | Channels = each[0] if len(each) == 1 else Channels(each)
 
     @property
     def next_time(self) -> float:
@@ -88,7 +97,7 @@ class Medium:
 
     def set_timing(self, node: str, phy: Phy) -> None:
         if not self._terrain:
-            self.access.rates[node] = phy
+            self._access[node].rates[node] = phy
 
     def advance(self, now: float) -> None:
         self.access.advance(now)
@@ -111,22 +120,23 @@ class Medium:
         frame = b"".join((frame[:2], b"\0\0", frame[4:22], sequence, frame[24:]))
         queue.append((frame, RATES[radios.stuck] if radios.stuck else rate, rate))
         if len(queue) == 1:
-            self.access.contend(node, now)
+            self._access[node].contend(node, now)
         if radios.early:
             self._report_early(node, now)
         return True
 
     def flush(self, node: str) -> None:
         """Drop a node's frames, but for one that is already on the air."""
-        queue, keep = self._queues[node], int(self.access.sending(node))
+        queue, keep = self._queues[node], int(self._access[node].sending(node))
         while len(queue) > keep:
             queue.pop()
         self._told[node] = min(self._told[node], keep)
-        self.access.withdraw(node)
+        self._access[node].withdraw(node)
 
     def set_link(self, sender: str, receiver: str, link: Link | None) -> None:
-        """Change one direction, or remove it with None."""
-        self._reception.set_link(sender, receiver, link)
+        """Change one direction between two nodes, on every channel that they share, or remove it with None."""
+        for a, b in self.aerials.pairs(sender, receiver):
+            self._reception.set_link(a, b, link)
 
     def _begin(self, node: str, now: float) -> float:
         frame, rate, _ = self._queues[node][0]
@@ -137,7 +147,7 @@ class Medium:
         queue = self._queues[sender]
         bare, rate, asked = queue.popleft()
         if queue:
-            self.access.contend(sender, now)
+            self._access[sender].contend(sender, now)
         self.counts["frames"] += 1
         self.seconds[rate.name] = self.seconds.get(rate.name, 0.0) + now - turn.start
         fates = self._spread(turn, with_fcs(bare), rate)

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from crelay_tun.host.errors import UserError
 from crelay_tun.host.settings.textfile import read_text
-from crelay_tun.lab import spelling
+from crelay_tun.lab import fittings, spelling
 from crelay_tun.lab.channel import STRETCH, ChannelLink
+from crelay_tun.lab.fittings import USUAL_CHANNEL, Wire
 from crelay_tun.lab.spelling import LONGEST_NAME, Item, Names, printable
 from crelay_tun.lab.terrain import SignalLink
 from crelay_tun.protocol.phy import RATES, Phy
@@ -30,6 +31,7 @@ SCALED_COST = 32.0  # if even the best link costs this much, the file counts in 
 
 Pair = tuple[str, str]
 Link = ChannelLink | SignalLink
+Tuned = tuple[str, str, str | None]  # sender, receiver, and the channel if the link is on one alone
 
 
 @dataclass
@@ -39,6 +41,22 @@ class Topology:
     name: str = "mesh"
     labels: dict[str, str] = field(default_factory=dict)  # what to show for a node, where that is not its id
     assumptions: list[str] = field(default_factory=list)  # what the file left open, and how it was filled in
+    channels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each node's radios, if not one each
+    by_channel: dict[Pair, dict[str, Link]] = field(default_factory=dict)  # where they differ; `links` has the best
+    wires: dict[Pair, Wire] = field(default_factory=dict)
+
+    @property
+    def mixed(self) -> bool:
+        """Whether it is more than one radio on each node, all on one channel."""
+        kinds = {self.channels_of(node) for node in self.nodes}
+        return bool(self.wires) or len(kinds) > 1 or any(len(kind) != 1 for kind in kinds)
+
+    def channels_of(self, node: str) -> tuple[str, ...]:
+        return self.channels.get(node, (USUAL_CHANNEL,))
+
+    def link_on(self, channel: str, sender: str, receiver: str) -> Link | None:
+        each = self.by_channel.get((sender, receiver))
+        return self.links.get((sender, receiver)) if each is None else each.get(channel)
 
     @property
     def terrain(self) -> bool:
@@ -83,11 +101,19 @@ def parse(text: str, name: str = "mesh") -> Topology:
 
 def dump(topology: Topology) -> str:
     """NetJSON that `parse` reads back, with one node or link to a line."""
-    nodes = [{"id": n} | ({"label": topology.labels[n]} if n in topology.labels else {}) for n in topology.nodes]
-    links = [
-        {"source": a, "target": b, "cost": round(1 / max(link.whole(STRETCH), 1e-6), 2), "properties": asdict(link)}
-        for (a, b), link in topology.links.items()
+    nodes: list[Item] = [
+        {"id": n} | ({"label": topology.labels[n]} if n in topology.labels else {}) for n in topology.nodes
     ]
+    for node in nodes if topology.channels else ():
+        node["properties"] = {"radio_channels": topology.channels_of(node["id"])}
+    links: list[Item] = []
+    for (a, b), best in topology.links.items():
+        for channel, link in topology.by_channel.get((a, b), {"": best}).items():
+            properties = asdict(link) | ({"channel": channel} if channel else {})
+            cost = round(1 / max(link.whole(STRETCH), 1e-6), 2)
+            links.append({"source": a, "target": b, "cost": cost, "properties": properties})
+    for (a, b), wire in topology.wires.items():
+        links.append({"source": a, "target": b, "cost": 1, "properties": {"over": "wire", **asdict(wire)}})
     head = {"type": "NetworkGraph", "protocol": "static", "version": None, "metric": None, "label": topology.name}
     rows = [",\n  ".join(map(json.dumps, items)) for items in (nodes, links)]
     return f'{json.dumps(head)[:-1]},\n "nodes": [\n  {rows[0]}\n ],\n "links": [\n  {rows[1]}\n ]}}\n'
@@ -101,6 +127,12 @@ def _read_nodes(items: list[Item], topology: Topology) -> Names:
             raise ValueError(f"lists the node {node[:LONGEST_NAME]!r} more than once; give each node its own id")
         if isinstance(label := item.get("label"), str) and label.strip():
             topology.labels[node] = printable(label)[:LONGEST_NAME]
+        if (channels := fittings.channels(item, number)) is not None:
+            topology.channels[node] = channels
+    if topology.channels and (silent := [node for node in nodes if node not in topology.channels]):
+        usual = next((each[0] for each in topology.channels.values() if each), USUAL_CHANNEL)
+        topology.channels |= dict.fromkeys(silent, (usual,))
+        topology.assumptions.append(f"{len(silent)} nodes give no radio_channels: each has one radio, on {usual}.")
     if len(nodes) < 2:
         raise ValueError("has fewer than two nodes; add some")
     topology.nodes += nodes
@@ -108,11 +140,19 @@ def _read_nodes(items: list[Item], topology: Topology) -> Names:
 
 
 def _read_links(items: list[Item], names: Names, metric: str, topology: Topology) -> None:
-    links, notes = topology.links, topology.assumptions
-    rows: list[tuple[Pair, Item, float | None]] = []
+    links, notes = dict[Tuned, Link](), topology.assumptions
+    rows: list[tuple[Tuned, Item, float | None]] = []
     misplaced = 0
     for number, item in enumerate(items, 1):
         a, b = (names.find(end, f"link {number}") for end in spelling.ends(item, number))
+        if wire := fittings.wire(item, number):
+            if a != b and wire.mbps >= topology.wires.get((a, b), wire).mbps:
+                topology.wires[a, b] = wire
+            continue
+        named = fittings.properties(item).get("channel") if topology.channels else None
+        channel = None if named in (None, "") else fittings.channel(named, f'the "channel" of link {number}')
+        if channel and not (channel in topology.channels[a] and channel in topology.channels[b]):
+            raise ValueError(f'has link {number} on a channel that one end lacks; add it to its "radio_channels"')
         bare = item.get("cost") is None and not item.get("properties")  # then they can only be beside its ends
         given = _properties(item if bare else item.get("properties"), number)
         misplaced += any(key in item and key not in given for key in ("snr", "erasure")) and "snr" not in given
@@ -120,7 +160,8 @@ def _read_links(items: list[Item], names: Names, metric: str, topology: Topology
         if "erasure" not in given and "snr" not in given and (item.get("cost") is not None or not given):
             cost = spelling.number(item.get("cost"), f'the "cost" of link {number}', 0, math.inf)
         if a != b:
-            rows.append(((a, b), given, cost))
+            rows.append(((a, b, channel), given, cost))
+    topology.wires |= {(b, a): wire for (a, b), wire in topology.wires.items() if (b, a) not in topology.wires}
     if misplaced:
         notes.append(f'{misplaced} links have an snr or erasure outside "properties": it is ignored there.')
 
@@ -128,7 +169,7 @@ def _read_links(items: list[Item], names: Names, metric: str, topology: Topology
     deliveries, rule = _deliveries(costs, metric)
     if costs:
         notes.append(f"{len(costs)} links give a cost but no erasure: {rule}.")
-    measured = set[Pair]()
+    measured = set[Tuned]()
     for pair, given, cost in rows:
         if cost is None:
             measured.add(pair)
@@ -139,7 +180,7 @@ def _read_links(items: list[Item], names: Names, metric: str, topology: Topology
             links[pair] = link
     if len(links) < len(rows):
         notes.append(f"{len(rows) - len(links)} links repeat another's ends: the better one is used.")
-    if topology.terrain and (blind := sum("snr" not in given for _, given, _ in rows)):
+    if any("snr" in given for _, given, _ in rows) and (blind := sum("snr" not in given for _, given, _ in rows)):
         notes.append(f"{blind} links give no snr: they lose the same at every rate, which flatters fast ones.")
     if plain := sum(given.keys().isdisjoint(("damaged", "snr")) for _, given, _ in rows):
         notes.append(f"{plain} links say nothing of damaged frames: they have none, so repair gains nothing there.")
@@ -149,14 +190,30 @@ def _read_links(items: list[Item], names: Names, metric: str, topology: Topology
         raise ValueError('seems to give "snr" in dBm; give dB over the noise, which is about 95 more')
 
     # A file that measures both directions somewhere means a missing direction; any other lists each pair once.
-    directed = any((b, a) in measured for a, b in measured)
-    lone = [(a, b) for a, b in links if (b, a) not in links]
+    directed = any((b, a, on) in measured for a, b, on in measured)
+    lone = [(a, b, on) for a, b, on in links if (b, a, on) not in links]
     mirrored = [pair for pair in lone if not (directed and pair in measured)]
-    links.update({(b, a): links[a, b] for a, b in mirrored})
+    links.update({(b, a, on): links[a, b, on] for a, b, on in mirrored})
     if mirrored:
         notes.append(f"{len(mirrored)} links are given in one direction only: the other is taken to be the same.")
     if len(mirrored) < len(lone):
         notes.append(f"{len(lone) - len(mirrored)} links are measured in one direction only: they work one way.")
+    _tune(links, topology)
+
+
+def _tune(links: dict[Tuned, Link], topology: Topology) -> None:
+    """A link that names no channel is on each that its ends share, but for those that have a link of their own."""
+    particular, apart = {(a, b) for a, b, channel in links if channel}, 0
+    for a, b in dict.fromkeys((a, b) for a, b, _ in links):
+        shared = [channel for channel in topology.channels_of(a) if channel in topology.channels_of(b)]
+        each = {channel: link for channel in shared if (link := links.get((a, b, channel), links.get((a, b, None))))}
+        apart += not each
+        if each:
+            topology.links[a, b] = max(each.values(), key=_merit) if (a, b) in particular else links[a, b, None]
+        if (a, b) in particular:
+            topology.by_channel[a, b] = each
+    if apart:
+        topology.assumptions.append(f"{apart} links join nodes that share no channel: they are left out.")
 
 
 def _merit(link: Link) -> tuple[bool, float]:

@@ -23,7 +23,7 @@ LONGEST_READ = 8192  # bytes: more than any frame that a driver takes
 MHZ, INJECTED_DBM = 2437, -78  # plausible constants
 
 _FLAGS, _RATE, _CHANNEL, _SIGNAL, _TX_FLAGS, _MCS = (1 << bit for bit in (1, 2, 3, 5, 15, 19))
-_HAS_FCS, _BAD_FCS, _BAND_2GHZ = 0x10, 0x40, 0x80
+_HAS_FCS, _BAD_FCS, _BAND_2GHZ, _BAND_5GHZ = 0x10, 0x40, 0x80, 0x100
 _MCS_KNOWN = 0x07  # width, index and guard interval
 
 
@@ -35,10 +35,12 @@ def _header(present: int, fields: bytes, rate: Phy) -> bytes:
 
 
 @cache
-def _received(name: str, damaged: bool, dbm: int | None) -> bytes:
+def _received(name: str, damaged: bool, dbm: int | None, mhz: int = MHZ) -> bytes:
     rate = RATES[name]
     half_mbps = round(2 * rate.mbps) if rate.mcs is None else 0  # with an MCS, this byte is padding
-    fields = struct.pack("<BBHH", _HAS_FCS | _BAD_FCS * damaged, half_mbps, MHZ, _BAND_2GHZ)
+    fields = struct.pack(
+        "<BBHH", _HAS_FCS | _BAD_FCS * damaged, half_mbps, mhz, _BAND_2GHZ if mhz < 3000 else _BAND_5GHZ
+    )
     if dbm is None:
         return _header(_FLAGS | _RATE | _CHANNEL, fields, rate)
     return _header(_FLAGS | _RATE | _CHANNEL | _SIGNAL, fields + struct.pack("b", max(-128, dbm)), rate)
@@ -73,6 +75,8 @@ class Air:
         self._fixed = None if topology.terrain else fixed
         rates, rng = dict.fromkeys(topology.nodes, self._usual), random.Random(conditions.seed)
         self._medium = Medium(topology, rates, conditions, rng, self._heard, self._reported, time.monotonic())
+        tuned = self._medium.aerials.channel.items()
+        self._mhz = {radio: int(on) if on.isdecimal() and len(on) == 4 else MHZ for radio, on in tuned}
 
     @property
     def deadline(self) -> float:
@@ -125,7 +129,7 @@ class Air:
 
     def _heard(self, arrivals: list[Arrival], rate: Phy, now: float) -> None:
         for receiver, frame, damaged, dbm in arrivals:
-            self._hand_over(receiver, _received(rate.name, damaged, dbm) + frame)
+            self._hand_over(receiver, _received(rate.name, damaged, dbm, self._mhz[receiver]) + frame)
 
     def _reported(self, sender: str, frame: bytes, asked: Phy, when: float) -> None:
         if self._medium.radios.late:

@@ -7,7 +7,7 @@ import struct
 
 from crelay_tun.lab.emulated.namespaces import UnavailableError
 
-RADIO = "mon0"
+RADIO = "mon{}"  # by its index
 
 _TUN = "/dev/net/tun"
 _TUNSETIFF, _TUNSETLINK = 0x400454CA, 0x400454CD
@@ -34,15 +34,15 @@ def open_tun() -> int:
         raise UnavailableError(f"cannot open {_TUN} ({error.strerror}); {remedy}") from None
 
 
-def make_radio() -> int:
+def make_radio(index: int = 0) -> int:
     """A TAP device with the radiotap link type, which programs take for an adapter in monitor mode.
 
     Returns its far end. Closing that removes the device. Unlike an adapter, it has no hardware address.
     """
     far_end = open_tun()
-    fcntl.ioctl(far_end, _TUNSETIFF, _REQUEST.pack(RADIO.encode(), _IFF_TAP | _IFF_NO_PI, b""))
+    fcntl.ioctl(far_end, _TUNSETIFF, _REQUEST.pack(RADIO.format(index).encode(), _IFF_TAP | _IFF_NO_PI, b""))
     fcntl.ioctl(far_end, _TUNSETLINK, _ARPHRD_IEEE80211_RADIOTAP)
-    bring_up(RADIO)
+    bring_up(RADIO.format(index))
     return far_end
 
 

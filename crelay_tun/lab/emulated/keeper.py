@@ -53,10 +53,10 @@ class Keeper:
             devices.bring_up("lo")
         return Descriptor(os.dup(self.networks[name]))
 
-    def plug(self, name: str) -> None:
+    def plug(self, name: str, radio: str, index: int) -> None:
         assert self.air
         with namespaces.inside(self.networks[name]):
-            self.air.plug(name, devices.make_radio())
+            self.air.plug(radio, devices.make_radio(index))
 
     def cable(self, name: str, device: str, far_name: str, far_device: str) -> None:
         with namespaces.inside(self.networks[name]):

@@ -1,4 +1,4 @@
-"""A namespace with an emulated radio for each node of a topology.
+"""A namespace with emulated radios for each node of a topology.
 
 with Mesh(topology, Conditions(rate="11")) as mesh:
     mesh.start()
@@ -46,7 +46,8 @@ class Mesh:
             self._client.ask("begin", self.topology, replace(self.conditions, rate=self.rate))
             self.key_file = self.new_key("mesh.key")
             for number, name in enumerate(self.topology.nodes, 1):
-                station = Station(name, self._client, self._user, number, self.rate, self.key_file)
+                radios = len(self.topology.channels_of(name))
+                station = Station(name, self._client, self._user, number, self.rate, self.key_file, radios)
                 self._stations[name] = stack.enter_context(contextlib.closing(station))
             self._stack = stack.pop_all()
         return self

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 from prometheus_client.parser import text_string_to_metric_families
 
 from crelay_tun.host.settings.config import DEFAULT_METRICS
+from crelay_tun.lab.aerials import radio_name
 from crelay_tun.lab.emulated.client import PYTHON, Client, environment
 from crelay_tun.lab.emulated.devices import RADIO
 from crelay_tun.lab.emulated.host import Host
@@ -51,7 +52,9 @@ class Metrics:
 class Station(Host):
     """Station number N has the overlay address 10.77.0.N/24, unless it is started with other `addresses`."""
 
-    def __init__(self, name: str, client: Client, user: int | None, number: int, rate: str, key_file: Path) -> None:
+    def __init__(
+        self, name: str, client: Client, user: int | None, number: int, rate: str, key_file: Path, radios: int = 1
+    ) -> None:
         super().__init__(name, client, user)
         self.number = number
         self.address = f"10.77.0.{number}"
@@ -60,13 +63,17 @@ class Station(Host):
         self._key_file = key_file
         self._log = Path(client.ask("folder"), f"{number}.log")
         self._words: tuple[str | Path, ...] = ()
-        self.plug()
+        self.radios = [RADIO.format(index) for index in range(radios)]
+        for index in range(radios):
+            self.plug(index)
 
     def start(
         self, *flags: str | Path, addresses: list[str] | None = None, key_file: Path | None = None, wait: bool = True
     ) -> None:
-        """Run `up` with the radio, rate, name, addresses and key filled in, and these flags after them."""
-        words: list[str | Path] = ["--radio", RADIO, "--rate", self._rate, "--name", self.name]
+        """Run `up` with the radios, rate, name, addresses and key filled in, and these flags after them."""
+        words: list[str | Path] = ["--rate", self._rate, "--name", self.name]
+        for radio in self.radios:
+            words += ["--radio", radio]
         for address in [f"{self.address}/24"] if addresses is None else addresses:
             words += ["--address", address]
         words += ["--key-file", key_file or self._key_file]
@@ -161,11 +168,11 @@ class Station(Host):
     def metric(self, name: str, **labels: str) -> float:
         return self.metrics().total(name, **labels)
 
-    def plug(self) -> None:
-        self._client.ask("plug", self.name)
+    def plug(self, index: int = 0) -> None:
+        self._client.ask("plug", self.name, radio_name(self.name, index), index)
 
-    def unplug(self) -> None:
-        self._client.ask("air.unplug", self.name)
+    def unplug(self, index: int = 0) -> None:
+        self._client.ask("air.unplug", radio_name(self.name, index))
 
     def inject(self, *frames: bytes) -> None:
         """Hand 802.11 frames (no FCS) to this radio alone, as if heard whole. They take no air time."""

@@ -53,6 +53,8 @@ def _senders(topology: Topology) -> dict[str, list[str]]:
 def _cheapest(topology: Topology, goal: str, price: Callable[[str, str], float]) -> dict[str, Hop]:
     """The way to the goal from each node that has one, nearest node first."""
     senders, routes = _senders(topology), dict[str, Hop]()
+    for sender, receiver in topology.wires:
+        senders[receiver].append(sender)
     frontier = [(0.0, goal, goal)]
     while frontier:
         cost, via, node = heapq.heappop(frontier)
@@ -80,6 +82,17 @@ def wifi_routes(topology: Topology, goal: str) -> dict[str, Hop]:
 
 def usual_routes(topology: Topology, goal: str) -> dict[str, Hop]:
     """Those that a flow's hops are counted on."""
+
+    def seconds(sender: str, receiver: str) -> float:
+        wire, turn = topology.wires.get((sender, receiver)), RATES["1"].turn(STRETCH)
+        chance = topology.whole(sender, receiver, 0) * topology.whole(receiver, sender, ACK_BYTES)
+        by_radio = (
+            hop_seconds(topology, sender, receiver) if topology.terrain else turn / chance if chance else math.inf
+        )
+        return min(by_radio, 8e-6 * STRETCH / wire.mbps if wire and wire.loss < 1 else math.inf)
+
+    if topology.wires:
+        return _cheapest(topology, goal, seconds)
     return wifi_routes(topology, goal) if topology.terrain else etx_routes(topology, goal, 0)
 
 

@@ -12,6 +12,7 @@ from collections import Counter, deque
 from collections.abc import Callable
 from functools import partial
 
+from crelay_tun.lab.aerials import radio_name
 from crelay_tun.lab.medium import PLAIN_DBM, Arrival, Medium
 from crelay_tun.lab.sim.network import Conditions, Network
 from crelay_tun.lab.topology import Topology
@@ -48,7 +49,7 @@ class Simulation(Network):
         super().__init__(topology, conditions, seed)
         given, self._rng, self._make_node = self.conditions, self.rng("hosts"), make_node
         self.medium = Medium(topology, self.rates, given, self.rng("air"), self._heard, self._reported)
-        self.air = self.medium.access
+        self.air, self._radios, self._owner = self.medium.access, self.medium.aerials.of, self.medium.aerials.owner
         keys = Keyring(MeshKey(self._rng.randbytes(32)))
         self.settings = {
             name: Settings(
@@ -56,7 +57,7 @@ class Simulation(Network):
                 keys=keys,
                 name=name.encode()[:MAX_NAME_BYTES].decode(errors="ignore"),
                 addresses=(self.addresses[name],),
-                radios=(Radio(0, self.choices[name], given.max_body),),
+                radios=tuple(Radio(i, self.choices[name], given.max_body) for i in range(len(self._radios[name]))),
                 tuning=given.tuning,
             )
             for name in topology.nodes
@@ -87,7 +88,8 @@ class Simulation(Network):
     def stop(self, name: str) -> None:
         if host := self.hosts.pop(name, None):
             self._retired.update(_flatten(host.node.counters))
-            self.medium.flush(name)
+            for radio in self._radios[name]:
+                self.medium.flush(radio)
 
     def stall(self, name: str, seconds: float) -> None:
         """Give a node no CPU for a time. Its inputs wait, as far as there is room."""
@@ -97,8 +99,10 @@ class Simulation(Network):
             self.at(self.now + seconds, partial(self._resume, host))
 
     def reconfigure(self, name: str, settings: Settings) -> None:
+        """A radio of the topology that the settings leave out is as if unplugged."""
         self.settings[name] = settings
-        self.medium.set_timing(name, settings.radios[0].rates[0])
+        for radio in settings.radios:
+            self.medium.set_timing(radio_name(name, radio.index), radio.rates[0])
         if host := self.hosts.get(name):
             host.node.reconfigure(settings, self.now + host.epoch)
             self._poll(host)
@@ -109,8 +113,9 @@ class Simulation(Network):
 
     def inject(self, name: str, frame: bytes, mbps: float | None = None, dbm: int | None = PLAIN_DBM) -> None:
         """Hand a node a frame as its radio would, without using the air."""
-        if host := self.hosts.get(name):
-            self._input(host, lambda now: host.node.receive(frame, now, dbm, mbps))
+        node, index = self._owner[name]
+        if (host := self.hosts.get(node)) and _holds(host, index):
+            self._input(host, lambda now: host.node.receive(frame, now, dbm, mbps, index))
 
     def totals(self) -> Counter[str]:
         totals = self._retired + Counter(polls=self._polls)
@@ -126,9 +131,10 @@ class Simulation(Network):
     def _hand_over(self, arrivals: list[Arrival], mbps: float) -> None:
         hosts, now = self.hosts, self.now
         for receiver, frame, _, dbm in arrivals:
-            host = hosts.get(receiver)
-            if host is not None and host.backlog is None:
-                host.node.receive(frame, now + host.epoch, dbm, mbps)
+            node, index = self._owner[receiver]
+            host = hosts.get(node)
+            if host is not None and host.backlog is None and _holds(host, index):
+                host.node.receive(frame, now + host.epoch, dbm, mbps, index)
                 self._poll(host)
             else:
                 self.inject(receiver, frame, mbps, dbm)
@@ -137,8 +143,9 @@ class Simulation(Network):
         self.at(when + self.conditions.latency, partial(self._echo, sender, frame))
 
     def _echo(self, sender: str, frame: bytes) -> None:
-        if host := self.hosts.get(sender):
-            self._input(host, partial(host.node.echoed, frame))
+        node, index = self._owner[sender]
+        if (host := self.hosts.get(node)) and _holds(host, index):
+            self._input(host, lambda now: host.node.echoed(frame, now, index))
 
     def _input(self, host: Host, give: Callable[[float], None]) -> None:
         if host.backlog is None:
@@ -157,8 +164,8 @@ class Simulation(Network):
     def _poll(self, host: Host) -> None:
         node, now = host.node, self.now
         self._polls += 1
-        for _, rate, frame in node.poll(now + host.epoch):
-            self.medium.offer(host.name, frame, rate, now)
+        for index, rate, frame in node.poll(now + host.epoch):
+            self.medium.offer(self._radios[host.name][index], frame, rate, now)
         if node.deadline - host.epoch + self._waking < host.alarm:
             self._set_alarm(host)
         while node.events:
@@ -184,6 +191,11 @@ class Simulation(Network):
             self._poll(host)
         else:
             self._set_alarm(host)
+
+
+def _holds(host: Host, index: int) -> bool:
+    radios = host.node.settings.radios
+    return (index < len(radios) and radios[index].index == index) or any(radio.index == index for radio in radios)
 
 
 def _flatten(counters: Counters) -> dict[str, int]:

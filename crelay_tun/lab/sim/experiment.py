@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass, field
 
+from crelay_tun.lab.aerials import with_second_radio
 from crelay_tun.lab.sim.bounds import Flow, choose_flows
 from crelay_tun.lab.sim.crelay import Simulation
 from crelay_tun.lab.sim.more import More
@@ -21,6 +22,7 @@ from crelay_tun.lab.topology import Topology
 from crelay_tun.protocol.phy import Phy
 
 OURS = "crelay"
+ONE_RADIO = "one-radio"  # ours too, on the mesh as it was before each node was given a second
 BASELINES = {"srcr": Srcr, "more": More}
 FEATURES = ("repair", "overhearing", "helpers", "amps", "etb")  # the fields of Tuning that can be switched off
 FLOWS_A_JOB = 6  # one after another on one settled mesh
@@ -51,6 +53,12 @@ class Experiment:
     only: Flow | None = None  # in place of `flows` and `hops`
     more: bool = True  # MORE runs too, where the load suits it
     sweep: bool = False  # the cases are one hop at each of several signals
+    second_radio: str | None = None  # on the "same" channel or an "other"
+
+    @property
+    def mixed(self) -> bool:
+        """The baselines and the bounds know one radio a node on one air, so they are left out of other meshes."""
+        return bool(self.second_radio) or self.cases[0].meshes[0].mixed
 
     @property
     def load(self) -> str:
@@ -63,7 +71,9 @@ class Experiment:
     @property
     def systems(self) -> list[str]:
         # MORE has no way to send a lone packet or a picture.
-        baselines = BASELINES if self.load == "udp" and self.more else ["srcr"]
+        baselines = list(BASELINES) if self.load == "udp" and self.more else ["srcr"]
+        if self.mixed:
+            baselines = [ONE_RADIO] if self.second_radio else []
         return [OURS, *(f"no-{feature}" for feature in self.without), *baselines]
 
     def groups(self, mesh: Topology) -> list[tuple[Flow, ...]]:
@@ -121,7 +131,9 @@ def _work(job: Job) -> Results:
     net: Network
     seed = seeds.getrandbits(32)
     if not baseline:
-        off = {} if job.system == OURS else {job.system.removeprefix("no-"): False}
+        if experiment.second_radio and job.system != ONE_RADIO:
+            mesh = with_second_radio(mesh, experiment.second_radio)
+        off = {} if job.system in (OURS, ONE_RADIO) else {job.system.removeprefix("no-"): False}
         conditions = dataclasses.replace(conditions, tuning=dataclasses.replace(conditions.tuning, **off))
         net = Simulation(mesh, conditions, seed)
         net.run(experiment.settle)

@@ -14,6 +14,8 @@ def layout(mesh: Topology, phy: Phy) -> dict[str, tuple[float, float]]:
     np.fill_diagonal(far, 0)
     for (a, b), link in mesh.links.items():
         far[index[a], index[b]] = 1 + 1.5 * (1 - link.whole(0, phy))
+    for a, b in mesh.wires:
+        far[index[a], index[b]] = 1
     far = np.minimum(far, far.T)
     for via in range(count):
         far = np.minimum(far, far[:, via, None] + far[via])

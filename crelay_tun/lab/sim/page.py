@@ -41,7 +41,9 @@ class Page:
         each = [] if experiment.sweep else zip(cases, experiment.cases, strict=True)
         self._plots = [(case, plots(case, given.meshes[0])) for case, given in each]
         overview = by_signal if experiment.sweep else across
-        self._overview = [overview(cases)] if len(cases) > 1 and experiment.load == "udp" else []
+        compared = experiment.load == "udp" and (experiment.sweep or not experiment.mixed)
+        self._overview = [overview(cases)] if len(cases) > 1 and compared else []
+        self._terms = "" if experiment.mixed else TERRAIN_TERMS if cases[0]["terrain"] else TERMS
 
     def html(self) -> str:
         result = self._result
@@ -50,7 +52,7 @@ class Page:
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>crelay-tun sim</title><style>{STYLE}</style><h1>crelay-tun sim</h1>",
             f"<p>{escape(describe(result['settings']))} Version {escape(result['crelay_tun'])}.</p>",
-            f'<p class="quiet">{TERRAIN_TERMS if result["cases"][0]["terrain"] else TERMS}</p>',
+            f'<p class="quiet">{self._terms}</p>',
             *map(_figure, self._overview),
         ]
         if self._sweep:

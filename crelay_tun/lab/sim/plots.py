@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from crelay_tun.lab.channel import STRETCH
-from crelay_tun.lab.sim.experiment import BASELINES, OURS
+from crelay_tun.lab.sim.experiment import BASELINES, ONE_RADIO, OURS
 from crelay_tun.lab.sim.layout import layout
 from crelay_tun.lab.sim.summary import Json, gains
 from crelay_tun.lab.sim.tables import AIR_ORDER, air_uses, goodputs, name
@@ -24,7 +24,7 @@ from crelay_tun.protocol.phy import RATES
 
 # Okabe and Ito's palette, which the colour-blind can read.
 BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = "#0072b2 #e69f00 #009e73 #cc79a7 #56b4e9 #d55e00 #f0e442".split()  # noqa: SIM905
-COLOURS = {OURS: BLUE, "srcr": ORANGE, "more": GREEN}
+COLOURS = {OURS: BLUE, "srcr": ORANGE, "more": GREEN, ONE_RADIO: SKY}
 AIR_COLOURS = dict(zip(AIR_ORDER, (BLUE, RED, SKY, GREEN, ORANGE, PINK, YELLOW, "#333333", "#dddddd"), strict=True))
 DRAWN_RATE = RATES["mcs1"]  # at which a signal link is judged
 WEAK_DB = 6  # up to which a sweep is drawn again, enlarged
@@ -40,8 +40,9 @@ class Plot:
 
 def plots(case: Json, mesh: Topology) -> list[Plot]:
     flows, systems = case["flows"], [system for system in COLOURS if system in case["systems"]]
+    wires = " Wires are dashed." if mesh.wires else ""
     drawings: list[tuple[str, str, Callable[[Figure], None]]] = [
-        ("mesh", f"The mesh {mesh.name}. A darker link delivers more full frames whole.", partial(_mesh, mesh))
+        ("mesh", f"The mesh {mesh.name}. A darker link delivers more full frames whole.{wires}", partial(_mesh, mesh))
     ]
     if "ping_ms" in flows[0]:
         draw = partial(_cdf, case, systems, "ping_ms", "median round trip, ms")
@@ -51,8 +52,9 @@ def plots(case: Json, mesh: Topology) -> list[Plot]:
         drawings.append(("cdf", "Pictures in time over the flows. Further right is better.", draw))
     else:
         draw = partial(_cdf, case, systems, "packets_per_s", "packets a second")
+        drawings.append(("cdf", "Throughput over the flows. Further right is better.", draw))
+    if "packets_per_s" in flows[0] and not case["mixed"]:
         drawings += [
-            ("cdf", "Throughput over the flows. Further right is better.", draw),
             ("scatter", "Each flow under two systems. Above the line, Crelay carries more.", partial(_scatter, case)),
             ("gain-by-hops", "Crelay's mean gain per flow, by path length.", partial(_by_hops, case)),
         ]
@@ -83,8 +85,9 @@ def by_signal(cases: list[Json]) -> Plot:
         for axes, count in (whole, len(signals)), (weak, sum(signal <= WEAK_DB for signal in signals)):
             for label, colour in shown.items():
                 axes.plot(signals[:count], [row[label] for row in rows[:count]], ".-", color=colour, label=label)
-            ideal = [row["ideal Wi-Fi"] for row in rows[:count]]
-            axes.plot(signals[:count], ideal, ":", color="grey", label="Wi-Fi at its best steady rate")
+            if not cases[0]["mixed"]:
+                ideal = [row["ideal Wi-Fi"] for row in rows[:count]]
+                axes.plot(signals[:count], ideal, ":", color="grey", label="Wi-Fi at its best steady rate")
             axes.set_ylim(bottom=0)
             axes.grid(alpha=0.2)
         whole.set_ylabel("goodput, Mbit/s")
@@ -118,6 +121,8 @@ def _mesh(mesh: Topology, figure: Figure) -> None:
     lines = [(places[a], places[b]) for a, b in pairs]
     shades, widths = [(0, 0, 0, 0.08 + 0.7 * q) for q in quality], [(0.6 + 1.6 * q) / (2 - small) for q in quality]
     axes.add_collection(LineCollection(lines, colors=shades, linewidths=widths))
+    wires = [(places[a], places[b]) for a, b in mesh.wires if a < b]
+    axes.add_collection(LineCollection(wires, colors=BLUE, linestyles="dashed"))
     axes.scatter([x for x, _ in places.values()], [y for _, y in places.values()], 8, BLUE, zorder=2)
     if small:
         box = {"boxstyle": "round,pad=0.3", "facecolor": BLUE, "edgecolor": "none"}
@@ -134,7 +139,7 @@ def _cdf(case: Json, systems: list[str], key: str, unit: str, figure: Figure) ->
     for system in systems:
         values = sorted(flow[key][system] for flow in flows)
         axes.step([values[0], *values], shares, where="post", color=COLOURS[system], label=name(system, case))
-    if "limit" in flows[0]:
+    if flows[0].get("limit") is not None:
         values = sorted(flow["limit"] for flow in flows)
         axes.step([values[0], *values], shares, where="post", color="grey", linestyle=":", label="limit")
     axes.set(xlabel=unit, ylabel="share of flows", xlim=(0, None), ylim=(0, 1.01))
@@ -143,7 +148,7 @@ def _cdf(case: Json, systems: list[str], key: str, unit: str, figure: Figure) ->
 
 def _scatter(case: Json, figure: Figure) -> None:
     flows = case["flows"]
-    rates = {system: [flow["packets_per_s"][system] for flow in flows] for system in COLOURS}
+    rates = {system: [flow["packets_per_s"][system] for flow in flows] for system in (OURS, *BASELINES)}
     top = 1.05 * max(1.0, *(max(values) for values in rates.values()))
     for axes, other in zip(figure.subplots(1, 2), BASELINES, strict=True):
         axes.plot([0, top], [0, top], color="grey", linewidth=0.8)

@@ -15,6 +15,7 @@ from crelay_tun.lab.topology import Topology
 
 FORMAT = 1  # grows only when a field is removed or changes its meaning
 Json = dict[str, Any]
+BOUNDS = ("ideal_srcr", "ideal_more", "limit")
 FIGURES = {  # of a flow, by load
     "udp": ("packets_per_s",),
     "ping": ("ping_ms", "ping_loss"),
@@ -38,6 +39,7 @@ def document(experiment: Experiment, results: Results) -> Json:
         "whole_only": conditions.whole_only,
         "max_frame": conditions.max_body,
         "video_mbit_per_s": experiment.video and round(experiment.video * MBITS_A_PACKET, 4),
+        "second_radio": experiment.second_radio,
     }
     cases = [_case(experiment, index, results) for index in range(len(experiment.cases))]
     return {"format": FORMAT, "crelay_tun": __version__, "settings": settings, "cases": _rounded(cases)}
@@ -60,6 +62,7 @@ def _case(experiment: Experiment, index: int, results: Results) -> Json:
                 measured[system].append(result)
     return {
         "name": case.name,
+        "mixed": experiment.mixed,
         "terrain": case.meshes[0].terrain,
         "assumptions": [note for mesh in case.meshes for note in mesh.assumptions],
         "systems": {system: _system(system, runs, flows, experiment.load) for system, runs in measured.items()},
@@ -68,10 +71,12 @@ def _case(experiment: Experiment, index: int, results: Results) -> Json:
 
 
 def _flow(experiment: Experiment, mesh: Topology, flow: Flow, each: dict[str, Measured]) -> Json:
-    links = [mesh.links[hop] for hop in itertools.pairwise(path(usual_routes(mesh, flow.goal), flow.source))]
+    links = [mesh.links.get(hop) for hop in itertools.pairwise(path(usual_routes(mesh, flow.goal), flow.source))]
     damaged = statistics.fmean(link.damaged if isinstance(link, ChannelLink) else 0.0 for link in links)
     row = {"mesh": mesh.name, **flow._asdict(), "damaged": damaged}
-    if experiment.load == "udp":
+    if experiment.load == "udp" and experiment.mixed:
+        row |= dict.fromkeys(BOUNDS)
+    elif experiment.load == "udp":
         ideal = dataclasses.asdict(bounds(mesh, experiment.rates[0], flow, experiment.conditions.body))
         row |= {name: bound / experiment.at_once for name, bound in ideal.items()}  # an equal share of the air
     names = FIGURES[experiment.load]
@@ -99,12 +104,10 @@ def _system(system: str, runs: list[Measured], flows: list[Json], load: str) -> 
         "packets_per_s": total / len(rates),
         "mbit_per_s": MBITS_A_PACKET * total / len(rates),
         "least_packets_per_s": min(rates),
-        **{
-            f"over_{name}": _ratio(total, sum(f[name] for f in flows)) for name in ("ideal_srcr", "ideal_more", "limit")
-        },
-        "worst_over_limit": min(
-            rate / flow["limit"] if flow["limit"] else 0.0 for rate, flow in zip(rates, flows, strict=True)
-        ),
+        **{f"over_{name}": _ratio(total, sum(flow[name] or 0 for flow in flows)) for name in BOUNDS},
+        "worst_over_limit": None
+        if flows[0]["limit"] is None
+        else min(rate / flow["limit"] if flow["limit"] else 0.0 for rate, flow in zip(rates, flows, strict=True)),
         "crelay_mean_gain": statistics.fmean(per_flow) if per_flow else None,
         "crelay_total_gain": None if ours is None else ours - 1,
         "idle_flows": len(flows) - len(per_flow),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from crelay_tun.lab.sim.experiment import OURS
+from crelay_tun.lab.sim.experiment import ONE_RADIO, OURS
 from crelay_tun.lab.sim.summary import Json
 from crelay_tun.lab.sim.traffic import MBITS_A_PACKET
 from crelay_tun.protocol.settings import DEFAULT_BODY
@@ -31,6 +31,10 @@ VIDEO_COLUMNS = (
     ("median, ms", "picture_ms", ".0f"),
 )
 PING_COLUMNS = (("round trip, ms", "ping_ms", ".0f"), ("lost", "ping_loss", ".1%"))
+MIXED = (
+    "The baselines and bounds know only one radio a node on one channel, so they are left out. "
+    "Air time is the mean over the channels."
+)
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,8 @@ def describe(settings: Json) -> str:
         f"Simulated: {load} at " + ("automatic rates" if settings["rate"] == "auto" else f"rate {settings['rate']}"),
         f"{settings['seconds']:g} s a flow",
         settings["at_once"] > 1 and f"{settings['at_once']} flows at once",
+        settings["second_radio"]
+        and f"a second radio on {'the same' if settings['second_radio'] == 'same' else 'another'} channel",
         settings["hidden"] and "hidden terminals",
         settings["coherence"] and f"fades of {settings['coherence']:g} s",
         not settings["echo"] and "no echoes",
@@ -69,12 +75,15 @@ def air_uses(case: Json) -> list[str]:
 
 def tables(case: Json) -> list[Table]:
     systems, uses, count = case["systems"], air_uses(case), len(case["flows"])
-    kinds = PING_COLUMNS, VIDEO_COLUMNS, TERRAIN_COLUMNS if case["terrain"] else UDP_COLUMNS
-    columns = next(columns for columns in kinds if columns[0][1] in systems[OURS])
 
     def cell(system: str, key: str, form: str) -> str:
         value = systems[system][key]
         return "" if value is None or (system == OURS and key.endswith("_gain")) else format(value, form)
+
+    kinds = PING_COLUMNS, VIDEO_COLUMNS, TERRAIN_COLUMNS if case["terrain"] or case["mixed"] else UDP_COLUMNS
+    columns: tuple[tuple[str, str, str], ...] = next(each for each in kinds if each[0][1] in systems[OURS])
+    if case["mixed"]:
+        columns = tuple(each for each in columns if any(cell(system, each[1], each[2]) for system in systems))
 
     return [
         Table(
@@ -94,17 +103,17 @@ def goodputs(case: Json) -> dict[str, float]:
     """The mean flow's Mbit/s under each system and each bound, by the name to show."""
     flows = case["flows"]
     shown = {name(system, case): result["mbit_per_s"] for system, result in case["systems"].items()}
-    ideals = {"ideal Wi-Fi": "ideal_srcr", "limit": "limit"}
+    ideals = {"ideal Wi-Fi": "ideal_srcr", "limit": "limit"} if not case["mixed"] else {}
     return shown | {title: MBITS_A_PACKET * sum(f[key] for f in flows) / len(flows) for title, key in ideals.items()}
 
 
 def side_by_side(title: str, cases: list[Json]) -> Table:
-    rows = []
+    rows, other = [], ONE_RADIO if cases[0]["mixed"] else "srcr"
     for case in cases:
-        gain = case["systems"]["srcr"]["crelay_total_gain"]
+        gain = case["systems"][other]["crelay_total_gain"]
         rates = [f"{rate:.2f}" for rate in goodputs(case).values()]
         rows.append([case["name"], *rates, "" if gain is None else f"{gain:+z.0%}"])
-    return Table(title, ["", *goodputs(cases[0]), "our gain over Wi-Fi"], rows)
+    return Table(title, ["", *goodputs(cases[0]), f"our gain over {name(other, cases[0])}"], rows)
 
 
 def sweep(cases: list[Json]) -> Table:
@@ -121,7 +130,7 @@ def faults(case: Json) -> list[str]:
 
 
 def notes(case: Json) -> list[str]:
-    lines = faults(case)
+    lines = faults(case) + [MIXED] * case["mixed"]
     for system, result in case["systems"].items():
         if idle := result.get("idle_flows"):
             left_out = "" if system == OURS else ", which the gain per flow leaves out"

@@ -9,15 +9,17 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 from crelay_tun.lab.contention import AirTime
-from crelay_tun.lab.sim.bounds import Flow, bounds
+from crelay_tun.lab.sim.bounds import Flow, bounds, path, usual_routes
 from crelay_tun.lab.sim.network import UDP, Network
 
 SETTLE = 30.0  # seconds from the start to the first flow
 WARM_UP = 2.0  # seconds of load before counting, and of rest after it
 OVERLOAD = 100  # packets a second for each Mbit/s of rate: the paper's load, more than any path carries
 TERRAIN_OVERLOAD = 1.2  # times the limit, where there is no one rate
+MOST_OFFERED = 20_000  # packets a second, however fast the wires: more than a daemon carries
 PICTURES, IN_TIME = 25, 0.2  # a camera's pictures a second; seconds within which all of one must arrive
 FULL_PACKET, PING_PACKET = 1500, 84  # bytes
 MBITS_A_PACKET = 8e-6 * FULL_PACKET
@@ -101,10 +103,28 @@ class Measured:
 
 def overload(net: Network, flow: Flow) -> float:
     """Packets a second."""
-    phy = net.rates[flow.source]
-    if not net.topology.terrain:
-        return OVERLOAD * max(rate.mbps for rate in net.choices[flow.source])
-    return max(1.0, TERRAIN_OVERLOAD * bounds(net.topology, phy, flow, net.conditions.body).limit)
+    mesh = net.topology
+    if not mesh.wires:
+        return _radio_overload(net, flow)
+    return min(
+        MOST_OFFERED,
+        *(
+            max(
+                TERRAIN_OVERLOAD * mesh.wires[hop].mbps / MBITS_A_PACKET if hop in mesh.wires else 0.0,
+                _radio_overload(net, Flow(*hop)) if hop in mesh.links else 0.0,
+            )
+            for hop in pairwise(path(usual_routes(mesh, flow.goal), flow.source))
+        ),
+    )
+
+
+def _radio_overload(net: Network, flow: Flow) -> float:
+    """Each further channel adds as much again, and so may a further radio."""
+    mesh = net.topology
+    times = max(len({on for each in mesh.channels.values() for on in each}), 1, *map(len, mesh.channels.values()))
+    if not mesh.terrain:
+        return times * OVERLOAD * max(rate.mbps for rate in net.choices[flow.source])
+    return max(1.0, times * TERRAIN_OVERLOAD * bounds(mesh, net.rates[flow.source], flow, net.conditions.body).limit)
 
 
 def udp(net: Network, flow: Flow, seconds: float = 10.0, offered: float | None = None) -> Measured:
