@@ -166,6 +166,7 @@ def _fields(state: Json) -> dict[str, object]:
         "dropped": _reasons(packets["dropped"]),
         "heard": f"{frames['whole']:,} frames whole, {frames['repaired']:,} repaired, "
         f"{frames['beyond_repair']:,} beyond repair",
+        "combined": frames.get("combined") and f"{frames['combined']:,} frames made whole from two radios' copies",
         "rejected": _reasons(frames["rejected"]),
         "saved": f"{size(sizes['saved_by_repair'])} by repair, {size(sizes['saved_by_overhearing'])} by overhearing",
         "code": f"{'compiled' if state.get('compiled') else 'not compiled'}, {state['codec']} codec",

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 from crelay_tun.host.radio.channels import parse_channel
 from crelay_tun.host.settings import values
+from crelay_tun.host.status.views import LEAST_MBPS, LONGEST_DELAY, MOST_MBPS
 from crelay_tun.lab import spelling
 from crelay_tun.lab.spelling import LONGEST_NAME, Item, printable
 from crelay_tun.protocol.settings import MAX_RADIOS
 
 USUAL_CHANNEL = "2437"  # MHz
-WIRE_RANGES = {"mbps": (0.01, 1e6), "delay": (0.0, 10.0), "loss": (0.0, 1.0)}
+WIRE_RANGES = {"mbps": (LEAST_MBPS, MOST_MBPS), "delay": (0.0, LONGEST_DELAY), "loss": (0.0, 1.0)}
 WIRE_UNITS: dict[str, dict[str, float]] = {
     "mbps": {"kbit/s": 1000, "gbit/s": 0.001, "mbit/s": 1, "mbps": 1},
     "delay": {"ms": 1000, "s": 1},

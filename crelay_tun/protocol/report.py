@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Final
 
 from crelay_tun.protocol.phy import Phy
-from crelay_tun.protocol.view import Member, Reception
+from crelay_tun.protocol.view import Member, Reception, Wired
 
 AIR_USES: Final = ("header", "data", "resend", "preemptive", "repair", "feedback", "control")
 AIR_IN_USE: Final = 0.92  # share of a path's time that is left once hosts have answered and hellos have gone
@@ -115,6 +115,15 @@ class RouteReport:
 
 
 @dataclass(frozen=True)
+class ChannelReport:
+    """Radios that hear each other, directly or not. Nodes do not tell their frequencies."""
+
+    radios: dict[int, int]  # by id: the index of that node's radio on it
+    links: dict[tuple[int, int], Reception]  # by sender and receiver
+    prospects: dict[tuple[int, int], Prospect]
+
+
+@dataclass(frozen=True)
 class Report:
     me: Member
     neighbours: tuple[NeighbourReport, ...]
@@ -125,3 +134,6 @@ class Report:
     prospects: dict[tuple[int, int], Prospect] = field(default_factory=dict)  # of those links, each at its best rate
     radios: dict[int, LinkReport] = field(default_factory=dict)  # by index
     notes: tuple[str, ...] = ()  # what the node has worked round
+    # `links` sums up each pair. These tell the links apart, unless every node has just one radio.
+    channels: tuple[ChannelReport, ...] = ()
+    wired: dict[tuple[int, int], Wired] = field(default_factory=dict)  # by sender and receiver

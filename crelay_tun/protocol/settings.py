@@ -32,6 +32,7 @@ class Radio:
     rates: tuple[Phy, ...] = (RATES["1"],)  # those that it may send at; with several, it chooses for each frame
     max_body: int = DEFAULT_BODY  # bytes of the longest frame body that the adapter is known to take
     channel: int | None = None  # MHz; where it is unknown, the node finds out which of its radios share one
+    name: str = ""  # for the user
 
 
 @dataclass(frozen=True)

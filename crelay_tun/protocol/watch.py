@@ -3,11 +3,21 @@
 from collections import deque
 from dataclasses import replace
 
+from crelay_tun.protocol.links.channels import Channel
 from crelay_tun.protocol.links.database import MAX_NODES
 from crelay_tun.protocol.links.discovery import Discovery
 from crelay_tun.protocol.links.graph import Graph
 from crelay_tun.protocol.phy import RATES
-from crelay_tun.protocol.report import Event, LinkReport, NeighbourReport, Prospect, Report, RouteReport, goodput_mbps
+from crelay_tun.protocol.report import (
+    ChannelReport,
+    Event,
+    LinkReport,
+    NeighbourReport,
+    Prospect,
+    Report,
+    RouteReport,
+    goodput_mbps,
+)
 from crelay_tun.protocol.settings import MAX_BODY, MAX_RADIOS
 from crelay_tun.protocol.transceiver import Transceiver
 from crelay_tun.protocol.view import Reception
@@ -88,7 +98,11 @@ class Watch:
             for index in groups[link.index]
         }
         problems, notes = [*self._problems(radios, now), *problems], tuple(_all_notes(transceivers))
-        return Report(me, tuple(neighbours), routes, links, tuple(problems), tables, prospects, radios, notes)
+        channels = tuple([_channel(each, ids) for each in mesh.airs if not ids.keys().isdisjoint(each.ports)])
+        wired = {(ids[a], ids[b]): wire for a in ids for b, wire in mesh.states[a].wires.items() if b in ids}
+        return Report(
+            me, tuple(neighbours), routes, links, tuple(problems), tables, prospects, radios, notes, channels, wired
+        )
 
     def _heard(self, transceiver: Transceiver, now: float) -> list[NeighbourReport]:
         own, states = self._origin.label, self._database.states
@@ -143,6 +157,15 @@ class Watch:
         return problems
 
 
+def _channel(channel: Channel, ids: dict[int, int]) -> ChannelReport:
+    heard = [(a, b) for b, state in channel.states.items() for a in state.links if a in ids and b in ids]
+    return ChannelReport(
+        {ids[label]: port for label, port in channel.ports.items() if label in ids},
+        {(ids[a], ids[b]): channel.states[b].links[a] for a, b in heard},
+        {(ids[a], ids[b]): prospect for a, b in heard if (prospect := _prospect(channel.graph, a, b, None))},
+    )
+
+
 def _prospect(graph: Graph, a: int, b: int, in_use: str | None) -> Prospect | None:
     if b not in graph.hear.get(a, ()):
         return None
@@ -153,8 +176,8 @@ def _prospect(graph: Graph, a: int, b: int, in_use: str | None) -> Prospect | No
 
 def _all_notes(transceivers: list[Transceiver]) -> list[str]:
     return [
-        f"radio {link.index + 1}: {note}" if len(transceivers) > 1 else note
-        for link in [each.link for each in transceivers]
+        f"{radios[0].name or f'radio {link.index + 1}'}: {note}" if len(transceivers) > 1 else note
+        for link, radios in [(each.link, each.radios) for each in transceivers]
         for note in _notes(link.report())
     ]
 

@@ -29,7 +29,23 @@ tests:
         exp_alerts:
           - exp_labels: {job: crelay-tun, instance: bad, severity: critical}
             exp_annotations:
-              summary: "bad has lost its adapter. Run crelay-tun doctor there."
+              summary: "bad has lost an adapter. Run crelay-tun doctor there."
+
+  - interval: 1m
+    input_series:
+      - series: 'crelay_link_up{job="crelay-tun", instance="good", over="wire", via="eth0"}'
+        values: 1x11 0x5 1x30
+      - series: 'crelay_link_up{job="crelay-tun", instance="bad", over="radio", via="wlan1"}'
+        values: 1x40
+      - series: 'crelay_link_up{job="crelay-tun", instance="bad", over="wire", via="eth0"}'
+        values: 1x2 0x38
+    alert_rule_test:
+      - alertname: CrelayLinkDown
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {job: crelay-tun, instance: bad, over: wire, via: eth0, severity: warning}
+            exp_annotations:
+              summary: "bad cannot use its wire eth0. crelay-tun status says why."
 
   - interval: 1m
     input_series:

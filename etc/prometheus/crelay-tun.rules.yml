@@ -14,7 +14,15 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} has lost its adapter. Run crelay-tun doctor there."
+          summary: "{{ $labels.instance }} has lost an adapter. Run crelay-tun doctor there."
+
+      # The mesh may hide it well, until the other link fails too.
+      - alert: CrelayLinkDown
+        expr: crelay_link_up == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its {{ $labels.over }} {{ $labels.via }}. crelay-tun status says why."
 
       - alert: CrelayNodeIsolated
         expr: crelay_reachable_nodes == 0

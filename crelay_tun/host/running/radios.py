@@ -67,7 +67,9 @@ class Radios:
         """For the node. One that is away is left out, so that traffic moves at once; unless there is no other link."""
         alone = len(self.held) == 1 and not other_links
         return tuple(
-            core.Radio(index, radio.repertoire.rates, radio.repertoire.max_body, radio.state().mhz)
+            core.Radio(
+                index, radio.repertoire.rates, radio.repertoire.max_body, radio.state().mhz, radio.settings.device
+            )
             for index, radio in sorted(self.held.items())
             if radio.fileno() is not None or (alone and radio.repertoire.rates)
         )

@@ -101,6 +101,9 @@ def _coding(c: Counters) -> Iterator[Metric]:
     yield CounterMetricFamily("crelay_frames_sent", "Frames given to the radio.", c.frames_sent)
     states = {"whole": c.frames_whole, "repaired": c.frames_repaired, "beyond_repair": c.frames_beyond_repair}
     yield _counter("frames_received", "Frames of this mesh that were heard.", "state", states)
+    yield CounterMetricFamily(
+        "crelay_frames_combined", "Made whole from two radios' damaged copies.", c.frames_combined
+    )
     yield _counter("rejected_frames", "Frames that were not accepted.", "reason", {**ALWAYS_REJECTED, **c.rejected})
     recovered = {"repair": c.packets_repaired, "overhearing": c.packets_overheard}
     yield _counter("packets_recovered", "Packets decoded from damaged or overheard bytes.", "by", recovered)

@@ -7,13 +7,15 @@ from crelay_tun import __version__
 from crelay_tun.host.radio.settings import RadioStatus
 from crelay_tun.host.status.build import COMPILED
 from crelay_tun.host.status.snapshot import Snapshot
-from crelay_tun.protocol.report import NeighbourReport, Prospect, RouteReport
-from crelay_tun.protocol.view import Member, Reception
+from crelay_tun.protocol.phy import FULL_PACKET
+from crelay_tun.protocol.report import ChannelReport, NeighbourReport, Prospect, Report, RouteReport, goodput_mbps
+from crelay_tun.protocol.view import Member, Reception, Wired
 
 Json = dict[str, Any]
 
 FORMAT = 1
 LEAST_DELIVERY = 1e-3  # keeps a dead link's NetJSON cost finite
+LEAST_MBPS, MOST_MBPS, LONGEST_DELAY = 0.01, 1e6, 10.0  # of a wire in a topology file
 NO_RADIO: Json = {
     **dict.fromkeys(("device", "monitor", "rate", "frequency_mhz", "width_mhz", "txpower_dbm", "max_frame")),
     "up": False,
@@ -64,6 +66,7 @@ def status(snapshot: Snapshot) -> Json:
             "whole": counters.frames_whole,
             "repaired": counters.frames_repaired,
             "beyond_repair": counters.frames_beyond_repair,
+            "combined": counters.frames_combined,
             "rejected": dict(counters.rejected),
         },
         "problems": snapshot.problems(),
@@ -86,8 +89,23 @@ def routes(snapshot: Snapshot) -> Json:
 
 
 def topology(snapshot: Snapshot) -> Json:
-    """A NetJSON NetworkGraph with one link for each direction that is heard."""
-    members = snapshot.members
+    """A NetJSON NetworkGraph with one link for each direction that is heard, on each channel and wire."""
+    members, report = snapshot.members, snapshot.report
+    channels = _channels(snapshot)
+    apart = bool(channels or report.wired)
+    links = [
+        (ends, _radio_edge(link, {"channel": name} if apart else {}))
+        for name, heard in (
+            {name: each.links for name, each in channels.items()} if apart else {"": report.links}
+        ).items()
+        for ends, link in heard.items()
+    ]
+    links += [(ends, _wire_edge(wire)) for ends, wire in report.wired.items()]
+
+    def radios(node: int) -> Json:
+        tuned = sorted((each.radios[node], name) for name, each in channels.items() if node in each.radios)
+        return {"properties": {"radio_channels": [name for _, name in tuned]}} if apart else {}
+
     return {
         "type": "NetworkGraph",
         "protocol": "crelay",
@@ -96,18 +114,43 @@ def topology(snapshot: Snapshot) -> Json:
         "router_id": show_id(snapshot.report.me.id),
         "nodes": [
             {"id": show_id(node), "label": member.name, "local_addresses": [str(a.ip) for a in member.addresses]}
+            | radios(node)
             for node, member in sorted(members.items())
         ],
         "links": [
-            {
-                "source": show_id(source),
-                "target": show_id(target),
-                "cost": round(1 / max(LEAST_DELIVERY, (1 - link.erasure) * (1 - link.damaged)), 3),
-                "properties": {key: value for key, value in _measured(link).items() if value is not None},
-            }
-            for (source, target), link in sorted(snapshot.report.links.items())
+            {"source": show_id(source), "target": show_id(target), **edge}
+            for (source, target), edge in sorted(links, key=lambda link: link[0])
             if source in members and target in members
         ],
+    }
+
+
+def _channels(snapshot: Snapshot) -> dict[str, ChannelReport]:
+    """By their MHz where this node's own radio tells it; the others have made-up names."""
+    mhz = {radio.index: radio.state.mhz for radio in snapshot.radios}
+    named: dict[str, ChannelReport] = {}
+    for number, channel in enumerate(sorted(snapshot.report.channels, key=lambda each: min(each.radios.items())), 1):
+        known = mhz.get(channel.radios.get(snapshot.report.me.id, -1))
+        named[str(known) if known and str(known) not in named else f"air{number}"] = channel
+    return named
+
+
+def _radio_edge(link: Reception, more: Json) -> Json:
+    return {
+        "cost": round(1 / max(LEAST_DELIVERY, (1 - link.erasure) * (1 - link.damaged)), 3),
+        "properties": {key: value for key, value in _measured(link).items() if value is not None} | more,
+    }
+
+
+def _wire_edge(wire: Wired) -> Json:
+    return {
+        "cost": round(1 / max(LEAST_DELIVERY, 1 - wire.loss), 3),
+        "properties": {
+            "over": "wire",
+            "mbps": round(min(MOST_MBPS, max(LEAST_MBPS, 8e-6 * FULL_PACKET / wire.seconds)), 3),
+            "delay": round(min(LONGEST_DELAY, wire.round_trip / 2), 6),
+            "loss": round(wire.loss, 4),
+        },
     }
 
 
@@ -191,20 +234,25 @@ def _first_links(route: RouteReport, snapshot: Snapshot) -> list[str]:
     return [way.wire for way in snapshot.heard.get(route.path[1], ()) if way.wire][:1]
 
 
+def _hop(ends: tuple[int, int], over: str, report: Report) -> Json:
+    """Of the link that it takes. Between two nodes that share several channels, that is taken to be the best."""
+    link, prospect = report.links.get(ends), report.prospects.get(ends)
+    if over == "wire" and (wire := report.wired.get(ends)):
+        link, prospect = Reception(wire.loss, 0.0, 0.0, wire.loss), Prospect("", goodput_mbps(wire.seconds))
+    elif shared := [each for each in report.channels if ends in each.prospects]:
+        best = max(shared, key=lambda each: each.prospects[ends].goodput_mbps)
+        link, prospect = best.links[ends], best.prospects[ends]
+    return {"link": _link(link), **_prospect(prospect)}
+
+
 def _route(route: RouteReport, snapshot: Snapshot) -> Json:
-    known, prospects = snapshot.report.links, snapshot.report.prospects
     return {
         **_member(route.member),
         "cost_seconds": round(route.cost, 6),
         "goodput_mbps": round(route.goodput_mbps, 3),
         "via": _first_links(route, snapshot),
         "hops": [
-            {
-                **_named(hop[1], snapshot),
-                "over": over,
-                "link": _link(known.get(hop)),
-                **_prospect(prospects.get(hop)),
-            }
+            {**_named(hop[1], snapshot), "over": over, **_hop(hop, over, snapshot.report)}
             for hop, over in zip(pairwise(route.path), chain(route.over, repeat("radio")), strict=False)
         ],
         "helpers": [_named(node, snapshot) for node in route.helpers],

@@ -31,6 +31,7 @@ class Mesh:
         self.tree = Tree()
         self.graph = Graph()  # of the best way between each two nodes, whatever the link
         self.states: dict[int, LinkState] = {}  # by label, as the routes saw them
+        self.airs: list[Channel] = []  # every channel; none if each node has just one radio
         self.too_far = 0  # nodes that are connected, but by more hops than a path can name
         self._own_id, self._database, self._tuning = own_id, database, tuning
         self._labels: dict[int, int] = {}
@@ -177,6 +178,7 @@ class Mesh:
         self._paths, self._ways = {states[label].member.id: path for label, path in paths.items()}, {}
         self.members = {states[label].member.id: states[label].member for label in paths}
         self.too_far = connected - 1 - len(paths) if plain or legs.is_full(paths) else 0
+        self.airs = [] if plain else every
         self._chosen, self._choosing = {}, {}
         self._stalled &= self.members.keys()
         self.version += 1
