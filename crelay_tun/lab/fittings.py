@@ -59,7 +59,10 @@ def channels(node: Item, number: int) -> tuple[str, ...] | None:
 def wire(link: Item, number: int) -> Wire | None:
     """None for a radio link."""
     given = properties(link)
-    if str(given.get("over")).strip().lower() != "wire":
+    over = str(given.get("over") or "radio").strip().lower()
+    if over not in ("radio", "wire") and not given.keys().isdisjoint(WIRE_RANGES):
+        raise ValueError(f'has {json.dumps(over)[:40]} as the "over" of link {number}; give "wire" or "radio"')
+    if over != "wire":
         return None
     return Wire(
         **{

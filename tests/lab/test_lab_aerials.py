@@ -91,6 +91,7 @@ def test_another_programs_channels_change_nothing():
         ([[1]], {"snr": 9}, 'as the "radio_channels" of node 1'),
         ([1, 6], {"snr": 9, "channel": 6}, "a channel that one end lacks"),
         ([1], {"over": "wire", "mbps": 0}, 'as the "mbps" of link 1'),
+        ([1], {"over": "cable", "mbps": 10, "erasure": 0}, 'as the "over" of link 1'),
         ([1], {"over": "wire", "loss": 2}, 'as the "loss" of link 1'),
     ],
 )

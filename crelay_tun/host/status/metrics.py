@@ -123,7 +123,7 @@ def _links(snapshot: Snapshot) -> Iterator[Metric]:
     yield _gauge("link_up", "1 while this radio or wire works.", "over via", dict(ups).items())
     who: dict[int, tuple[str, ...]] = {node: (show_id(node), ways[0].name) for node, ways in snapshot.heard.items()}
     labels = "neighbour neighbour_name"
-    yield from _heard("neighbour", labels, {who[node]: ways[0] for node, ways in snapshot.heard.items()})
+    yield from _heard("neighbour", labels, {who[node]: snapshot.summed_up(node) for node in snapshot.heard})
     each = {(*who[way.id], *snapshot.link_of(way)): way for ways in snapshot.heard.values() for way in reversed(ways)}
     yield from _heard("link", f"{labels} over via", each)
 

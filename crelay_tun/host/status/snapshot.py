@@ -1,7 +1,7 @@
 """All that the daemon knows at one moment, copied so that any thread may read it, and what it says about health."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from crelay_tun.host.radio.settings import RadioState, RadioStatus
@@ -49,6 +49,12 @@ class Snapshot:
         for each in sorted(self.report.neighbours, key=_rank):
             found.setdefault(each.id, []).append(each)
         return found
+
+    def summed_up(self, node: int) -> NeighbourReport:
+        """A neighbour's best link; and where that is a wire, which has no signal, that of its best radio link."""
+        best = self.heard[node][0]
+        radio = next((way for way in self.heard[node] if way.radio is not None), best)
+        return replace(best, signal_dbm=radio.signal_dbm, mbps=radio.mbps)
 
     def devices(self, indexes: Iterable[int]) -> list[str]:
         wanted = set(indexes)

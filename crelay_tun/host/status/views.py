@@ -202,7 +202,7 @@ def _prospect(prospect: Prospect | None) -> Json:
 
 def _neighbour(ways: list[NeighbourReport], snapshot: Snapshot) -> Json:
     """Once, with the figures of its best link, as programs written for one radio expect."""
-    best = ways[0]
+    best = snapshot.summed_up(ways[0].id)
     each_link = [dict(zip(("over", "via"), snapshot.link_of(way), strict=True)) | _way(way) for way in ways]
     return {
         "id": show_id(best.id),
