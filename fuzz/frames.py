@@ -28,7 +28,7 @@ class Target:
 
     def __call__(self, data):
         if not self._met:
-            self._air = self._scripts.busy_mesh()
+            self._air = self._scripts.busy_mesh(data)
         self._met.append(data)
         try:
             self._scripts.act(self._air, data, self._move)

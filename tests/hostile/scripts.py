@@ -1,6 +1,8 @@
 """Any bytes, read as a script of what happens to a working mesh. The fuzzer and the tests share these.
 
 a - b - c       a and c send to each other through b
+
+In every other mesh, b has two radios on a's channel and a third on c's.
 """
 
 import random
@@ -52,8 +54,9 @@ class Script:
         return (value[:at], value + self.take(at % 9), value[:at] + self.take(1) + value[at + 1 :])[way - 21]
 
 
-def busy_mesh():
-    air = WatchedAir("a-b", "b-c", rates={"a": "auto", "b": "auto"}).ready(("a", "c"), settle=2)
+def busy_mesh(first_input=b""):
+    channels = {"b": "112", "c": "2"} if len(first_input) % 2 else {}
+    air = WatchedAir("a-b", "b-c", rates={"a": "auto", "b": "auto"}, channels=channels).ready(("a", "c"), settle=3)
     air.send("a", "c", 4, 400)
     air.send("c", "a", 2, 100)
     air.run(0.02)
@@ -62,7 +65,7 @@ def busy_mesh():
 
 def play(data, move):
     """Nothing may raise, spin, build an oversized frame or outgrow a table."""
-    air = busy_mesh()
+    air = busy_mesh(data)
     act(air, data, move)
     settle(air)
 
@@ -93,7 +96,8 @@ def outsider(air, script):
         frame = script.spoil(script.spoil(raw))
     else:
         frame = script.pick(FORGERIES)(raw, other, random.Random(script.take(2)))
-    air.inject(script.pick("abc"), frame)
+    receiver = script.pick("abc")
+    air.inject(receiver, frame, radio=script.below(len(air.settings[receiver].radios)))
 
 
 def member(air, script):
@@ -108,14 +112,17 @@ def member(air, script):
     if draft.room() < 0:
         return
     label = node._discovery.origin.label if script.below(16) < 15 else _label(air, script)
-    raw = node._transceivers[0]._writer.write(label, draft)
+    raw = node._transceivers[-1 if receiver == "c" else 0]._writer.write(label, draft)
     way = script.below(8)
     if way == 7:
         control, data = parts(raw)
         body = script.spoil(control[: -wire.TAG_BYTES])
         raw = rewrapped(raw, body + KEYS.send.frame_tag(body), script.spoil(data))[:-4]
     signal, mbps = script.pick((None, -128, -95, -80, 127)), script.pick((None, 1.0, 6.5, 65.0, 0.5, 600.0))
-    air.inject(receiver, raw + bytes(4) if way >= 5 else with_fcs(raw), signal, mbps)
+    radios = air.radios_on(receiver, air.channels.get("c", "1") if "c" in (sender, receiver) else "1")
+    air.inject(receiver, raw + bytes(4) if way >= 5 else with_fcs(raw), signal, mbps, radios[0])
+    for radio in radios[1:]:
+        air.inject(receiver, script.spoil(with_fcs(raw)), signal, mbps, radio)
 
 
 def _label(air, script):
@@ -128,7 +135,9 @@ def _say(script, draft, kind, value):
 
 def _section(air, script, receiver, draft):
     node = air.nodes[receiver]
-    if stream := script.pick([*node._transceivers[0]._relay.streams.values(), None]):
+    if stream := script.pick(
+        [*(stream for each in node._transceivers for stream in each._relay.streams.values()), None]
+    ):
         name, labels, base, round_ = stream.id, stream.labels, stream.holders.base, stream._rounds.number
     else:
         known = [each._discovery.origin.label for each in air.nodes.values()]
@@ -139,7 +148,7 @@ def _section(air, script, receiver, draft):
     _say(script, draft, wire.STREAM, name + bytes([flags, script.word(round_) & 0xFF]))
     wanted = script.below(32)
     if wanted & 1 or not stream:
-        _say(script, draft, wire.PATH, sections.write_path(labels, script.word(5) * 0x10001)[2:])
+        _say(script, draft, wire.PATH, sections.write_path(labels, script.word(5) * script.pick((1, 1, 0x10001)))[2:])
     if wanted & 2:
         planes = script.take(script.pick((0, 1, 1, 1, 2, 32))) * len(labels).bit_length()
         _say(script, draft, wire.ACKS, struct.pack(">HH", script.word(base), script.word()) + planes)
@@ -184,7 +193,15 @@ def _link_state(air, script, receiver, draft):
     mask = script.pick((bytes(4), b"\0\x0f\xff\xff", b"\xff" * 4, b"\0\0\0\1", script.take(1) * 4))
     radio = announce(5, script.word(2280).to_bytes(2) + mask) + announce(6, script.take(script.below(8)))
     radio *= script.below(2)
-    _say(script, draft, wire.LINK_STATE, value + announce(4, links) + radio)
+    value += announce(4, links) + radio
+    if script.below(2):
+        for _ in range(script.below(4)):
+            port = struct.pack(">BHH", script.pick((0, 0, 1, 2, 8)), script.word(10), script.word(500))
+            senders = announce(9, bytes(script.below(3) for _ in links[::6]))
+            value += announce(7, script.spoil(port + announce(4, links) + radio + senders))
+        ends = [_label(air, script) for _ in range(script.below(3))]
+        value += announce(8, b"".join(struct.pack(">HIHB", end, script.word(), script.word(), 0) for end in ends))
+    _say(script, draft, wire.LINK_STATE, value)
 
 
 def _reading(air, script, receiver, draft):
@@ -208,6 +225,7 @@ def _discovery(air, script, receiver, draft):
     _say(script, draft, kind, value + script.take(5 + script.below(2)))
     if kind == wire.HELLO:
         _say(script, draft, wire.ANSWERS, b"".join(nonces[:4]))
+        _say(script, draft, wire.PORT, bytes([script.word() & 0xFF]))
 
 
 def _sealed(air, script, receiver, draft):

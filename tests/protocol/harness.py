@@ -196,10 +196,10 @@ class Air:
             self.nodes[sender].echoed(raw, self.now, radio)
             self._poll(sender)
         channel = self.channels.get(sender, "1")[radio]
-        for own in set(self._radios_on(sender, channel)) - {radio}:
+        for own in set(self.radios_on(sender, channel)) - {radio}:
             self.inject(sender, with_fcs(raw), -30, rate.mbps, own)
         for (a, receiver), share in list(self.links.items()):
-            for hearing in self._radios_on(receiver, channel) if a == sender else ():
+            for hearing in self.radios_on(receiver, channel) if a == sender else ():
                 self.hearing = hearing
                 frame = self.fault(sent, receiver) if self.fault else None
                 if frame is None and self.rng.random() < share:
@@ -207,5 +207,5 @@ class Air:
                 if frame:
                     self.inject(receiver, frame, SIGNAL_DBM, rate.mbps, hearing)
 
-    def _radios_on(self, name, channel):
+    def radios_on(self, name, channel):
         return [radio for radio, each in enumerate(self.channels.get(name, "1")) if each == channel]

@@ -177,7 +177,7 @@ class Mesh:
         self.graph, self.states, self._labels, self.tree, self._channels = graph, states, labels, tree, channels
         self._paths, self._ways = {states[label].member.id: path for label, path in paths.items()}, {}
         self.members = {states[label].member.id: states[label].member for label in paths}
-        self.too_far = connected - 1 - len(paths) if plain or legs.is_full(paths) else 0
+        self.too_far = max(0, connected - 1 - len(paths)) if plain or legs.is_full(paths) else 0
         self.airs = [] if plain else every
         self._chosen, self._choosing = {}, {}
         self._stalled &= self.members.keys()
