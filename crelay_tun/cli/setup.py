@@ -73,6 +73,16 @@ def init(
         "Use that node's own radio, and an address that no other node has.",
     ):
         print(plain(line))
+    _warn_of_adapters(made)
+
+
+def _warn_of_adapters(config: "Config") -> None:
+    """Only a warning, since files are often made for another machine."""
+    from crelay_tun.host.radio.checks import misgivings
+
+    sys.stdout.flush()
+    for problem in filter(None, map(misgivings, config.radios)):
+        print(plain(f"Warning, unless this file is for another machine: {problem}"), file=sys.stderr)
 
 
 def _next_node(name: str | None, config: "Config") -> list[str]:

@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from crelay_tun import __version__
+from crelay_tun.cli import setup
 from crelay_tun.cli.main import app
 from crelay_tun.host.settings import config, scaffold, textfile
 from crelay_tun.host.settings.identity import read_key
@@ -170,3 +171,9 @@ def test_init_writes_two_radios_and_its_advice_gives_the_next_node_the_same(run,
     monkeypatch.setattr(config, "FOLDER", tmp_path / "next")
     assert run(*shlex.split(re.search("sudo crelay-tun (init .*) -", advice)[1]), folder / "farm.key").code == 0
     assert config.locate("farm", None).load().radios == first
+
+
+def test_init_only_warns_of_an_adapter_that_is_not_here(folder, capsys):
+    setup.init("farm", radio=["wlan97"], address=["10.77.0.1/24"])
+    assert "Warning, unless this file is for another machine: this machine has no" in capsys.readouterr().err
+    assert (folder / "farm.toml").exists()

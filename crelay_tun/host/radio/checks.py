@@ -2,17 +2,18 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.radio import channels, drivers, netdev, nl80211, obstacles, original, wireless
+from crelay_tun.host.radio import channels, drivers, netdev, nl80211, obstacles, original, rates, scan, wireless
 from crelay_tun.host.radio.adapter import Adapter, validate
 from crelay_tun.host.radio.capture import open_socket
 from crelay_tun.host.radio.channels import Wiphy
 from crelay_tun.host.radio.nl80211 import MONITOR, Interface
+from crelay_tun.host.radio.scan import Load
 from crelay_tun.host.radio.settings import RadioSettings, Sending
 from crelay_tun.host.radio.survey import Survey, listen
 from crelay_tun.protocol.phy import RATES
@@ -165,7 +166,60 @@ def _air(name: str, channel: str | None, seconds: float, force: bool, tuned_mhz:
     return findings
 
 
-def examine(name: str | None, channel: str | None, seconds: float, force: bool) -> Iterator[Finding]:
+def _channels(name: str, seconds: float, force: bool, progress: Callable[[int, int], None]) -> list[Finding | Load]:
+    found: list[Finding | Load] = []
+
+    def log(line: str, warning: bool) -> None:
+        found.append(_from_line("setup", "warning" if warning else "ok", line))
+
+    try:
+        loads = scan.scan(name, seconds, force, log, progress)
+    except UserError as error:
+        return [*found, _from_line("survey", "failed", str(error))]
+    text = f"of {len(loads)} channels the quietest is {loads[0].channel}, busy for {loads[0].busy:.0%} of the time"
+    return [*found, Finding("survey", "ok", text), *loads]
+
+
+def misgivings(settings: RadioSettings) -> str | None:
+    """Why `up` would refuse this adapter on this machine. It only looks, and needs no capability."""
+    name, device = settings.device, netdev.look(settings.device)
+    if device is None:
+        return f"this machine has no interface {name!r}; `crelay-tun doctor` lists its adapters"
+    with contextlib.suppress(OSError), contextlib.closing(nl80211.Nl80211()) as kernel:
+        if named := next((each for each in kernel.interfaces() if each.index == device.index), None):
+            try:
+                return _unfit(kernel, named, settings)
+            except UserError as error:
+                return str(error)
+    if device.link_type != netdev.RADIOTAP:
+        return f"{name} is not a Wi-Fi adapter; `crelay-tun doctor` lists those that are"
+    return f"{name} is unknown to nl80211 and cannot be tuned; leave out the channel" if settings.channel else None
+
+
+def _unfit(kernel: nl80211.Nl80211, named: Interface, settings: RadioSettings) -> str | None:
+    name, wiphy = named.name, kernel.wiphy(named.wiphy)
+    if not wiphy.monitors:
+        return f"the driver of {name} has no monitor mode; see docs/hardware.md for adapters that do"
+    if block := obstacles.blocked(wiphy.name, name):
+        return block
+    if settings.channel is not None:
+        mhz = channels.parse_channel(settings.channel)
+        channels.plan(wiphy, kernel.country(named.wiphy), mhz, settings.width or 20)
+        rates.choose(settings.sending, wiphy.channels[mhz])
+    elif named.kind != MONITOR:
+        return (
+            f"{name} needs a channel; `crelay-tun doctor --survey` ranks its own, which are {channels.allowed(wiphy)}"
+        )
+    for each in kernel.interfaces():
+        if each.wiphy == named.wiphy and named.kind != MONITOR and wireless.is_connected(each):
+            return f"{each.name} is carrying a connection; use another adapter, or set force to end it"
+    return None
+
+
+def examine(
+    name: str | None, channel: str | None, seconds: float, force: bool, survey: Callable[[int, int], None] | None = None
+) -> Iterator[Finding | Load]:
+    """With `survey`, which is told how many channels are done and of how many, it listens on each in turn."""
     validate(RadioSettings(name or "", channel=channel))
     allowed = permissions()
     yield allowed
@@ -181,7 +235,8 @@ def examine(name: str | None, channel: str | None, seconds: float, force: bool) 
             name = radios[0]
         named = next((interface for interface in known if interface.name == name), None)
         if name is None and radios:
-            yield Finding("adapter", "warning", f"there are several: {', '.join(radios)}", "choose one with --radio")
+            result: Result = "failed" if survey else "warning"
+            yield Finding("adapter", result, f"there are several: {', '.join(radios)}", "choose one with --radio")
             return
         if name is None or not (named or name in radios):
             text = "no Wi-Fi adapter was found" if name is None else f"{name!r} is not a Wi-Fi adapter"
@@ -195,7 +250,7 @@ def examine(name: str | None, channel: str | None, seconds: float, force: bool) 
             yield from findings
             if any(finding.result == "failed" for finding in findings):
                 return
-            if named.kind != MONITOR or not wireless.is_up(named):
+            if not survey and (named.kind != MONITOR or not wireless.is_up(named)):
                 # Where a daemon holds the adapter, listen beside it.
                 beside = next((i.name for i in siblings if i.name == wireless.monitor_name(named.wiphy)), None)
                 if beside is None and channel is None:
@@ -204,6 +259,8 @@ def examine(name: str | None, channel: str | None, seconds: float, force: bool) 
                 name = beside or name
         else:
             yield Finding("monitor", "ok", f"{name} is a radiotap interface unknown to nl80211, and is used as it is")
-    if allowed.result == "ok":
+    if allowed.result == "ok" and survey:
+        yield from _channels(name, seconds, force, survey)
+    elif allowed.result == "ok":
         tuned_mhz = next((i.tuning.mhz for i in known if i.name == name and i.tuning), None)
         yield from _air(name, channel, seconds, force, tuned_mhz)

@@ -2,7 +2,7 @@
 
 import errno
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyroute2.netlink import CTRL_CMD_GETFAMILY, GENL_ID_CTRL, ctrlmsg, genlmsg, nla
 
@@ -12,6 +12,7 @@ from crelay_tun.host.radio.netlink import GENERIC, Netlink
 MONITOR = 6  # an interface type
 
 _GET_WIPHY, _SET_WIPHY, _GET_INTERFACE, _SET_INTERFACE, _NEW_INTERFACE, _DEL_INTERFACE, _GET_REG = 1, 2, 5, 6, 7, 8, 31
+_GET_SURVEY = 50
 _AUTOMATIC_POWER, _FIXED_POWER = 0, 2
 _NO_HT, _HT20, _HT40 = 0, 1, 2  # width codes
 # Code 4 is 80+80 MHz, whose centre frequency is that of its first 80.
@@ -43,6 +44,7 @@ class _Message(genlmsg):  # type: ignore[misc]
         REG_ALPHA2=(33, "asciiz"),
         WIPHY_FREQ=(38, "uint32"),
         SSID=(52, "hex"),
+        SURVEY_INFO=(84, "survey"),
         WIPHY_TX_POWER_SETTING=(97, "uint32"),
         WIPHY_TX_POWER_LEVEL=(98, "int32"),
         SOFTWARE_IFTYPES=(121, "types"),
@@ -54,6 +56,9 @@ class _Message(genlmsg):  # type: ignore[misc]
 
     class monitor_flags(nla):  # type: ignore[misc]
         nla_map = _attributes(FCSFAIL=(1, "flag"), OTHER_BSS=(4, "flag"))
+
+    class survey(nla):  # type: ignore[misc]
+        nla_map = _attributes(FREQ=(1, "uint32"), NOISE=(2, "int8"), TIME=(4, "uint64"), TIME_BUSY=(5, "uint64"))
 
     class types(nla):  # type: ignore[misc]
         nla_map = _attributes(MONITOR=(MONITOR, "flag"))
@@ -91,6 +96,14 @@ class Interface:
     tuning: Tuning | None
     dbm: float | None
     joined: bool  # it belongs to a network, as client or access point
+
+
+class Usage(NamedTuple):
+    """An adapter's running totals for one channel."""
+
+    ms: int = 0
+    busy_ms: int | None = None
+    noise_dbm: int | None = None
 
 
 def _interface(reply: Any) -> Interface:
@@ -171,6 +184,17 @@ class Nl80211:
             return str(self._ask(_GET_REG, WIPHY=wiphy)[0].get_attr("REG_ALPHA2"))
         except OSError:  # an adapter that manages its own, and has not yet named it
             return "00"
+
+    def usage(self, index: int, mhz: int) -> Usage:
+        """Empty where the driver keeps none."""
+        try:
+            replies = self._ask(_GET_SURVEY, dump=True, IFINDEX=index)
+        except OSError:
+            replies = []
+        for each in filter(None, (reply.get_attr("SURVEY_INFO") for reply in replies)):
+            if each.get_attr("FREQ") == mhz:
+                return Usage(each.get_attr("TIME", 0), each.get_attr("TIME_BUSY"), each.get_attr("NOISE"))
+        return Usage()
 
     def add_monitor(self, wiphy: int, name: str) -> int:
         """Its index. The kernel removes it when this socket closes, so not even SIGKILL leaves it behind."""

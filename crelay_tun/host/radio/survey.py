@@ -64,12 +64,12 @@ class Survey:
                 self.meshes[name] += 1
 
 
-def listen(sock: socket.socket, phy: Phy, seconds: float) -> Survey:
-    """Sends the probes during the first half, so that their echoes have time to come."""
+def listen(sock: socket.socket, phy: Phy | None, seconds: float) -> Survey:
+    """Sends the probes during the first half, so that their echoes have time to come. With no rate, sends none."""
     survey, start, tried = Survey(seconds), time.monotonic(), 0
     while (elapsed := time.monotonic() - start) < seconds:
-        due = tried * seconds / (2 * PROBES) if tried < PROBES else seconds
-        if elapsed >= due:
+        due = tried * seconds / (2 * PROBES) if phy and tried < PROBES else seconds
+        if phy and elapsed >= due:
             tried += 1
             with contextlib.suppress(OSError):
                 sock.send(radiotap.injection_header(phy) + survey.probe)

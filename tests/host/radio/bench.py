@@ -17,7 +17,7 @@ import pytest
 from crelay_tun.host.radio import netdev, nl80211, obstacles
 from crelay_tun.host.radio.channels import Channel, Tuning, Wiphy
 from crelay_tun.host.radio.netlink import alias
-from crelay_tun.host.radio.nl80211 import MONITOR, Interface
+from crelay_tun.host.radio.nl80211 import MONITOR, Interface, Usage
 from crelay_tun.host.radio.radio import Radio, RadioSettings
 from crelay_tun.host.radio.settings import Sending
 from crelay_tun.lab.emulated.devices import open_tun
@@ -185,6 +185,9 @@ class Kernel:
 
     def country(self, wiphy):
         return "US"
+
+    def usage(self, index, mhz):
+        return Usage()
 
     def add_monitor(self, wiphy, name):
         tap = Tap(name, up=False)

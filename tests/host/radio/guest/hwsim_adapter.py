@@ -4,13 +4,14 @@ import os
 import re
 import signal
 import sys
+import threading
 import time
 from pathlib import Path
 
 import pytest
 
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.radio import checks
+from crelay_tun.host.radio import checks, scan
 from crelay_tun.host.radio.capture import open_socket
 from crelay_tun.host.radio.radio import Radio
 from crelay_tun.host.radio.radiotap import injection_header
@@ -230,3 +231,28 @@ def test_doctor_examines_and_restores_a_managed_adapter(cards):
     assert findings["rates"].text == "6 GHz: no 802.11n, so up to 54 Mbit/s"
     assert "5 of 5" in findings["echo"].text
     assert cards[0].looks() == before
+
+
+def test_a_survey_finds_the_busy_channel_and_restores_the_adapter(cards):
+    before = cards[0].looks()
+    with radio("wlan2") as talker:
+
+        def talk():
+            while not done.wait(0.01):
+                talker.write(marked(1400), RATES["6"], time.monotonic())
+
+        done, thread = threading.Event(), threading.Thread(target=talk)
+        thread.start()
+        try:
+            loads = scan.scan("wlan1", 0.1, False, print, lambda *_: None)
+        finally:
+            done.set()
+            thread.join()
+        with pytest.raises(UserError, match="in use by crelay-tun"):
+            scan.scan("wlan2", 0.1, True, print, lambda *_: None)
+    print(*loads[-3:], sep="\n")
+    assert {"1", "11", "36", "149"} <= {load.channel for load in loads} and "52" not in {load.channel for load in loads}
+    assert [load.channel for load in loads if load.frames] == ["6"] == [loads[-1].channel]
+    assert cards[0].looks() == before
+    assert checks.misgivings(asking("wlan1", "auto", channel="6")) is None
+    assert "radar" in checks.misgivings(asking("wlan1", "auto", channel="52"))
