@@ -31,6 +31,9 @@ def sim(
     topology: Annotated[Path | None, Argument(metavar="[FILE]", help="A NetJSON NetworkGraph.")] = None,
     paper: Annotated[bool, Option("--paper", help="Repeat the paper's experiment on five generated meshes.")] = False,
     sweep: Annotated[bool, Option("--sweep", help="Measure one hop at each signal from -4 to 28 dB.")] = False,
+    replay: Annotated[
+        Path | None, Option(metavar="FILE", help="Measure one hop with a recording's errors in place of the model's.")
+    ] = None,
     damaged: Annotated[
         str | None, Option(metavar="PERCENT,...", help="With --paper: shares of frames that are damaged. Default: 30.")
     ] = None,
@@ -91,10 +94,18 @@ def sim(
     if unknown := [part for part in parts if part not in FEATURES]:
         raise UserError(f"--without cannot switch off {unknown[0]!r}; choose from {', '.join(FEATURES)}")
 
-    cases = _cases(topology, paper, sweep, damaged, seed)
+    recorded: tuple[Phy, ...] = ()
+    if replay:
+        others = {"a topology": topology, "--paper": paper, "--sweep": sweep, "--damaged": damaged}
+        for other, given in (others | {"--coherence": coherence}).items():
+            _exclusive({"--replay": replay, other: given})
+        cases, recorded = _replay(replay, rate)
+        flow = flow or (None if flows or hops or at_once > 1 else ("sender", "recorder"))
+    else:
+        cases = _cases(topology, paper, sweep, damaged, seed)
     mesh = cases[0].meshes[0]
     conditions = Conditions(
-        _rate(rate, mesh), hidden=hidden, coherence=coherence, echo=not no_echo, whole_only=whole_only
+        _rate(rate, mesh), ladder=recorded, hidden=hidden, coherence=coherence, echo=not no_echo, whole_only=whole_only
     )
     experiment = Experiment(
         cases,
@@ -109,12 +120,12 @@ def sim(
         without=parts,
         video=video and video / MBITS_A_PACKET,
         only=_flow(mesh, *flow) if flow else None,
-        more=not sweep,  # it has nothing to gain on one hop
+        more=not (sweep or replay),  # it has nothing to gain on one hop
         sweep=sweep,
         second_radio=_second_radio(second_radio, mesh),
     )
     _check_flows(experiment)
-    _check_outputs(html, svg, topology)
+    _check_outputs(html, svg, topology or replay)
     _run(experiment, jobs or len(os.sched_getaffinity(0)), json, html, svg)
 
 
@@ -175,7 +186,9 @@ def _cases(topology: Path | None, paper: bool, sweep: bool, damaged: str | None,
     from crelay_tun.protocol.links.database import MAX_NODES
 
     if paper + sweep + (topology is not None) != 1:
-        raise UserError("give either a topology file, such as `crelay-tun topology` writes, or --sweep, or --paper")
+        raise UserError(
+            "give either a topology file, such as `crelay-tun topology` writes, or --sweep, --paper or --replay"
+        )
     if damaged is not None and not paper:
         raise UserError('--damaged is for --paper; in a file, give each link the property "damaged"')
     if sweep:
@@ -191,6 +204,16 @@ def _cases(topology: Path | None, paper: bool, sweep: bool, damaged: str | None,
     seeds = range(seed, seed + PAPER_MESHES)
     shares = dict.fromkeys(map(int, words))
     return tuple(Case(f"{n}% damaged", tuple(paper_mesh(each, n / 100) for each in seeds)) for n in shares)
+
+
+def _replay(file: Path, rate: str | None) -> tuple[tuple["Case", ...], tuple["Phy", ...]]:
+    from crelay_tun.lab.recorded.mesh import replay
+    from crelay_tun.lab.sim.experiment import Case
+
+    mesh, rates = replay(file)
+    if len(rates) == 1 and rate and ("auto" in rate.lower() or _rate(rate, mesh) != rates[0]):
+        raise UserError(f"{file} has frames at rate {rates[0].name} alone; leave --rate out")
+    return (Case(mesh.name, (mesh,)),), rates
 
 
 def _default_hops(cases: tuple["Case", ...]) -> tuple[int, int]:
@@ -226,7 +249,7 @@ def _check_outputs(html: Path | None, svg: Path | None, topology: Path | None) -
             if not existed:
                 html.unlink()
             elif topology and html.samefile(topology):
-                raise UserError(f"--html would overwrite the topology {topology}; give another name")
+                raise UserError(f"--html would overwrite {topology}; give another name")
 
 
 @contextlib.contextmanager

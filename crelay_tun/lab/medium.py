@@ -19,6 +19,7 @@ from crelay_tun.lab.channel import ChannelLink
 from crelay_tun.lab.contention import AirTime, Channels, Contention
 from crelay_tun.lab.radios import Radios
 from crelay_tun.lab.reception import COLLIDED, DAMAGED, WHOLE, Fate, Reception, Transmission
+from crelay_tun.lab.recorded.replay import RecordedLink, Replayed
 from crelay_tun.lab.topology import Link, Topology
 from crelay_tun.protocol.phy import RATES, Phy
 
@@ -30,6 +31,7 @@ PLAIN_DBM = -80  # reported on a link that has no signal of its own
 LOUDEST_DBM = -10
 SHORT_SLOTS = RATES["6"]  # on a terrain all rates share a channel, and contend with 802.11g's timing
 
+Cause = ChannelLink | curves.Point | Replayed
 Arrival = tuple[str, bytes, bool, int | None]  # receiver, frame with its FCS, damaged, dBm
 Heard = Callable[[list[Arrival], Phy, float], None]  # one frame's arrivals, its true rate, and the time
 Reported = Callable[[str, bytes, Phy, float], None]  # sender, frame without its FCS, the rate asked for, when it is due
@@ -163,11 +165,15 @@ class Medium:
     def _spread(self, turn: Transmission, frame: bytes, rate: Phy) -> dict[str, Fate]:
         reception, radios, counts, size = self._reception, self.radios, self.counts, len(frame)
         fates: dict[str, Fate] = {}
-        handed: list[tuple[str, ChannelLink | curves.Point | None, int]] = []  # with what damages it, and dBm
+        handed: list[tuple[str, Cause | None, int | None]] = []  # with what damages it, and dBm
         for receiver, link in reception.hearers[turn.sender].items():
-            cause: ChannelLink | curves.Point
+            cause: Cause | None
+            dbm: int | None
             if isinstance(link, ChannelLink):
                 fate, cause, dbm = reception.plain_fate(turn, receiver, link, size), link, PLAIN_DBM
+            elif isinstance(link, RecordedLink):
+                fate, replayed = reception.replay(turn, receiver, link, size, rate)
+                cause, dbm = replayed, replayed.dbm if replayed else None
             elif (db := reception.signal(turn, receiver, link)) is None:
                 fate = COLLIDED
             else:

@@ -7,6 +7,7 @@ from enum import StrEnum
 
 from crelay_tun.lab import curves
 from crelay_tun.lab.channel import ChannelLink, Fading
+from crelay_tun.lab.recorded.replay import RecordedLink, Replayed
 from crelay_tun.lab.terrain import FADE_SAMPLES, FADE_STEPS, JITTER_DB, SignalLink, fades
 from crelay_tun.lab.topology import Link, Pair, Topology
 from crelay_tun.protocol.phy import Phy
@@ -73,6 +74,8 @@ class Reception:
             return ERASED
         if isinstance(link, ChannelLink):
             return self.plain_fate(frame, receiver, link, size)
+        if isinstance(link, RecordedLink):
+            return self.replay(frame, receiver, link, size, phy)[0]
         db = self.signal(frame, receiver, link)
         return COLLIDED if db is None else self.draw(curves.point(phy.coding, db), size)
 
@@ -83,6 +86,9 @@ class Reception:
             db = self.signal(frame, receiver, link)
             if db is not None and draw() < (point := curves.point(phy.coding, db)).handed:
                 return [draw() < point.intact(size) for size in sizes]
+        elif isinstance(link, RecordedLink):
+            if replayed := self.replay(frame, receiver, link, sum(sizes), phy)[1]:
+                return replayed.intact(sizes)
         elif link and self.plain_fate(frame, receiver, link, 0) is WHOLE:
             return [draw() * link.whole(0) < link.whole(size) for size in sizes]
         return [False] * len(sizes)
@@ -98,6 +104,14 @@ class Reception:
         if luck >= 1 - link.erasure:
             return ERASED
         return WHOLE if luck < (link.chances.get(size) or link.whole(size)) else DAMAGED
+
+    def replay(
+        self, frame: Transmission, receiver: str, link: RecordedLink, size: int, phy: Phy
+    ) -> tuple[Fate, Replayed | None]:
+        if frame.rivals and self._noise(frame, receiver, -math.inf) is None:
+            return COLLIDED, None
+        replayed = link.arrive(frame.start - self._epoch, size, phy, self._rng)
+        return ERASED if replayed is None else DAMAGED if replayed.errors else WHOLE, replayed
 
     def signal(self, frame: Transmission, receiver: str, link: SignalLink) -> float | None:
         """The frame's dB over the noise and the other talkers; None if the receiver is taken."""

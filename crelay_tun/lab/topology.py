@@ -10,6 +10,7 @@ from crelay_tun.host.settings.textfile import read_text
 from crelay_tun.lab import fittings, spelling
 from crelay_tun.lab.channel import STRETCH, ChannelLink
 from crelay_tun.lab.fittings import USUAL_CHANNEL, Wire
+from crelay_tun.lab.recorded.replay import RecordedLink
 from crelay_tun.lab.spelling import LONGEST_NAME, Item, Names, printable
 from crelay_tun.lab.terrain import SignalLink
 from crelay_tun.protocol.phy import RATES, Phy
@@ -30,7 +31,7 @@ LONGEST_CYCLE = 3600  # seconds in a list of signals
 SCALED_COST = 32.0  # if even the best link costs this much, the file counts in other units (Babel 256, OLSR 1024)
 
 Pair = tuple[str, str]
-Link = ChannelLink | SignalLink
+Link = ChannelLink | SignalLink | RecordedLink
 Tuned = tuple[str, str, str | None]  # sender, receiver, and the channel if the link is on one alone
 
 
@@ -61,7 +62,10 @@ class Topology:
     @property
     def terrain(self) -> bool:
         """Whether any link has a signal, so that the choice of rate matters."""
-        return any(isinstance(link, SignalLink) for link in self.links.values())
+        return any(
+            isinstance(link, SignalLink) or (isinstance(link, RecordedLink) and len(link.rates) > 1)
+            for link in self.links.values()
+        )
 
     @property
     def cycle(self) -> int:
@@ -109,6 +113,7 @@ def dump(topology: Topology) -> str:
     links: list[Item] = []
     for (a, b), best in topology.links.items():
         for channel, link in topology.by_channel.get((a, b), {"": best}).items():
+            assert not isinstance(link, RecordedLink), "NetJSON has no place for recorded frames"
             properties = asdict(link) | ({"channel": channel} if channel else {})
             cost = round(1 / max(link.whole(STRETCH), 1e-6), 2)
             links.append({"source": a, "target": b, "cost": cost, "properties": properties})

@@ -1,0 +1,246 @@
+"""Listens beside a running daemon, on sockets of its own, so the packet loop does no work for a recording."""
+
+import contextlib
+import json
+import os
+import platform
+import random
+import select
+import socket
+import struct
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from crelay_tun import __version__
+from crelay_tun.coding import envelope
+from crelay_tun.host.errors import UserError
+from crelay_tun.host.radio import netdev, radiotap, rates
+from crelay_tun.host.radio.adapter import PLAIN_MHZ
+from crelay_tun.host.radio.capture import READ_BYTES, open_socket, unbound_socket
+from crelay_tun.host.radio.settings import Sending
+from crelay_tun.host.recording import pcapng, testframes
+from crelay_tun.host.recording.testframes import Tester
+from crelay_tun.host.status.client import ask
+from crelay_tun.protocol.phy import RATES
+
+NOTE_SECONDS = 3.0  # between looks at the daemon; a recording that is cut off loses as much
+GATHER_SECONDS = 0.01  # for which frames wait in the kernel, which stamps their time: waking costs more than they do
+BATCH = 256  # frames from one radio before the others have their turn
+BUFFER_BYTES = 8 << 20  # a few seconds of a busy link, for a slow disk or a busy CPU
+CLOSING_BYTES = 1024  # kept free for each radio's last statistics
+NICENESS = 10  # on one core, the daemon comes first
+COUNTERS = {  # of `status`, that the file keeps
+    "packets": ("delivered", "relayed", "repaired", "overheard"),
+    "bytes": ("delivered", "saved_by_repair", "saved_by_overhearing"),
+}
+
+_TIMESTAMP, _RCVBUF_FORCE, _SOL_PACKET, _STATISTICS = 29, 33, 263, 6
+_TIMEVAL = struct.Struct("ll")
+
+Json = dict[str, Any]
+
+
+@dataclass
+class Progress:
+    seconds: float = 0.0
+    bytes: int = 0
+    frames: int = 0  # heard; the node's own are kept, but not counted
+    test_frames_heard: int = 0
+    test_frames_sent: int = 0
+    dropped: int = 0
+    ended: str = ""  # "time", "size" or "interrupt"
+
+
+class _Ear:
+    """One radio, which is one interface of the file for as long as its name and channel last."""
+
+    def __init__(self, number: int, radio: Json, test: bool) -> None:
+        self.number, self.name, self.mhz = number, radio["monitor"], radio["frequency_mhz"]
+        self.socket: socket.socket | None = None
+        self.dropped = 0
+        every = [rate.name for rate in rates.choose(Sending(), rates.at_best(self.mhz or PLAIN_MHZ))]
+        names = [radio["rate"]] if radio["rate"] in RATES else every
+        self.tester = Tester(names, radio["max_frame"], random.Random()) if test else None
+
+    def describe(self) -> pcapng.Interface:
+        facts = {"frequency_mhz": self.mhz, "test_sender": self.tester and self.tester.sender}
+        return pcapng.Interface(pcapng.RADIOTAP, self.name, netdev.driver(self.name), json.dumps(facts))
+
+    def open(self) -> None:
+        self.socket = open_socket(self.name, marks=(*envelope.MARKS, *testframes.MARKS))
+        self.socket.setsockopt(socket.SOL_SOCKET, _TIMESTAMP, 1)
+        with contextlib.suppress(PermissionError):
+            self.socket.setsockopt(socket.SOL_SOCKET, _RCVBUF_FORCE, BUFFER_BYTES)
+
+    def count_drops(self) -> None:
+        if self.socket:  # reading resets the kernel's count
+            self.dropped += struct.unpack("II", self.socket.getsockopt(_SOL_PACKET, _STATISTICS, 8))[1]
+
+    def close(self) -> None:
+        self.count_drops()
+        if self.socket:
+            self.socket.close()
+        self.socket = None
+
+    def read(self) -> Iterator[pcapng.Packet]:
+        for _ in range(BATCH if self.socket else 0):
+            assert self.socket
+            try:
+                data, extras, _, _ = self.socket.recvmsg(READ_BYTES, socket.CMSG_SPACE(_TIMEVAL.size))
+            except BlockingIOError:
+                return
+            except OSError:  # unplugged or down; the next look at the daemon opens it again
+                self.close()
+                return
+            seconds, micros = _TIMEVAL.unpack(extras[0][2])
+            yield pcapng.Packet(self.number, seconds * 1_000_000 + micros, data, len(data))
+
+    def test(self, now: float) -> None:
+        if self.socket and self.tester and now >= self.tester.due:
+            frame, rate = self.tester.next(_clock())
+            try:
+                self.socket.send(radiotap.injection_header(rate) + frame)
+            except OSError:
+                self.tester.offered(False, now)
+            else:
+                self.tester.offered(True, now)
+
+
+class Recorder:
+    def __init__(self, interface: str | None, test: bool) -> None:
+        self._status = ask("status", interface)
+        if "radios" not in self._status:
+            raise UserError("the daemon is of an earlier release; restart it, and record again")
+        if not _radios(self._status):
+            raise UserError("no radio of this node is up, so there is nothing to record; see `crelay-tun status`")
+        unbound_socket().close()  # a missing capability is found before the file is made
+        self._test = test
+        self._ears: list[_Ear] = []
+        self._gained: Counter[str] = Counter()  # the daemon's counters, since the start
+        self.progress = Progress()
+
+    def stop(self) -> None:
+        self.progress.ended = "interrupt"
+
+    def run(self, path: Path, seconds: float, most_bytes: int, show: Callable[[Progress], None]) -> None:
+        os.nice(NICENESS)
+        self._most_bytes = most_bytes
+        try:
+            with _create(path) as self._file:
+                self._put(pcapng.Section(f"Linux {platform.release()}", f"crelay-tun {__version__}"))
+                self._follow()
+                self._listen(seconds, show)
+                self._look(last=True)
+        except OSError as error:
+            raise UserError(f"cannot write {path}: {error.strerror}; make room, or give another path") from None
+        finally:
+            for ear in self._ears:
+                ear.close()
+
+    def _listen(self, seconds: float, show: Callable[[Progress], None]) -> None:
+        progress, began = self.progress, time.monotonic()
+        look_at = began + NOTE_SECONDS
+        while not progress.ended:
+            ears = [ear for ear in self._ears if ear.socket]
+            if dues := [ear.tester.due for ear in ears if ear.tester]:
+                wait = max(0.0, min(dues) - time.monotonic())
+                select.select([ear.socket for ear in ears if ear.socket], [], [], wait)
+            else:
+                time.sleep(GATHER_SECONDS)
+            for ear in ears:
+                for packet in ear.read():
+                    self._keep(ear, packet)
+                ear.test(time.monotonic())
+            now = time.monotonic()
+            progress.seconds = now - began
+            if progress.seconds >= seconds:
+                progress.ended = progress.ended or "time"
+            elif now >= look_at and self._has_room(CLOSING_BYTES * len(self._ears)):
+                self._look(last=False)
+                self._follow()
+                look_at = time.monotonic() + NOTE_SECONDS
+                show(progress)
+
+    def _keep(self, ear: _Ear, packet: pcapng.Packet) -> None:
+        layout = radiotap.layout_of(packet.data)
+        if layout is None:
+            return
+        frame = packet.data[layout.length :]
+        label = None
+        if not envelope.resembles(frame) and not (label := testframes.label_of(frame)):
+            return  # somebody else's, which met a mark by chance
+        if not self._has_room(len(packet.data)):
+            return
+        self._put(packet)
+        if label and ear.tester and label.sender == ear.tester.sender:
+            ear.tester.echoed(label, packet.time)
+        elif not layout.tx_flags:
+            self.progress.frames += 1
+            self.progress.test_frames_heard += label is not None
+
+    def _has_room(self, size: int) -> bool:
+        if self.progress.bytes + size + CLOSING_BYTES * len(self._ears) > self._most_bytes:
+            self.progress.ended = "size"
+        return self.progress.ended != "size"
+
+    def _put(self, block: pcapng.Block) -> None:
+        self.progress.bytes += self._file.write(pcapng.encode(block))
+
+    def _follow(self) -> None:
+        """Radios come, go and are retuned."""
+        present = []
+        for radio in _radios(self._status):
+            ear = next((e for e in self._ears if (e.name, e.mhz) == (radio["monitor"], radio["frequency_mhz"])), None)
+            if ear is None and len(self._ears) < pcapng.MAX_INTERFACES and self._has_room(2 * CLOSING_BYTES):
+                ear = _Ear(len(self._ears), radio, self._test)
+                self._ears.append(ear)
+                self._put(ear.describe())
+            present.append(ear)
+        for ear in self._ears:
+            if ear not in present:
+                ear.close()
+            elif not ear.socket:
+                with contextlib.suppress(UserError):  # it has gone again
+                    ear.open()
+
+    def _look(self, last: bool) -> None:
+        before = self._status
+        try:
+            self._status = ask("status", before["interface"])
+        except UserError:  # it has stopped, and may start again. Until then its radios are not ours to use
+            self._status = before | {"radios": []}
+        restarted = self._status["uptime_seconds"] < before["uptime_seconds"]
+        for group, keys in COUNTERS.items():
+            for key in keys:
+                grown = self._status[group][key] - (0 if restarted else before[group][key])
+                self._gained[f"{group}_{key}"] += max(0, grown)
+        for ear in self._ears:
+            ear.count_drops()
+            facts = {"node": self._gained, "test_frames_sent": ear.tester.sent if ear.tester else 0}
+            self._put(pcapng.Statistics(ear.number, _clock(), ear.dropped, last, json.dumps(facts)))
+        self._file.flush()
+        self.progress.dropped = sum(ear.dropped for ear in self._ears)
+        self.progress.test_frames_sent = sum(ear.tester.sent for ear in self._ears if ear.tester)
+
+
+def _clock() -> int:
+    return time.time_ns() // 1000
+
+
+def _radios(status: Json) -> list[Json]:
+    return [radio for radio in status["radios"] if radio["up"]]
+
+
+def _create(path: Path) -> BinaryIO:
+    """Closed to other users, since it shows who talks to whom. Under sudo it goes to the user who asked for it."""
+    try:
+        fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    except FileExistsError:
+        raise UserError(f"{path} exists already; remove it, or give another name") from None
+    with contextlib.suppress(KeyError, ValueError, OverflowError, OSError):
+        os.fchown(fd, int(os.environ["SUDO_UID"]), int(os.environ["SUDO_GID"]))
+    return open(fd, "wb")
