@@ -21,6 +21,14 @@ Radio = Annotated[
         help="A Wi-Fi adapter or monitor interface; may be repeated, and have its own settings: wlan1,channel=6",
     ),
 ]
+Link = Annotated[
+    list[str] | None,
+    Option(metavar="DEVICE", help="Find neighbours on this Ethernet or Wi-Fi device; may be repeated."),
+]
+Peer = Annotated[
+    list[str] | None, Option(metavar="HOST:PORT", help="Connect by UDP to a node that listens; may be repeated.")
+]
+Listen = Annotated[list[str] | None, Option(metavar="[IP:]PORT", help="Take peers on this UDP port; may be repeated.")]
 Address = Annotated[list[str] | None, Option(metavar="IP/LENGTH", help="This node's address; may be repeated.")]
 Channel = Annotated[list[str] | None, Option(metavar="N", help="The channel's number or MHz; once, or for each radio.")]
 Rate = Annotated[

@@ -15,6 +15,9 @@ def up(
     name: options.Name = None,
     config: options.ConfigFile = None,
     radio: options.Radio = None,
+    link: options.Link = None,
+    peer: options.Peer = None,
+    listen: options.Listen = None,
     address: options.Address = None,
     key_file: Annotated[str | None, Option(metavar="FILE", help="The mesh key, from `keygen`.")] = None,
     second_key_file: Annotated[
@@ -60,7 +63,7 @@ def up(
 ) -> None:
     """Join the mesh, and run until stopped.
 
-    Flags override the config file. With no NAME, --config or --radio, the file is /etc/crelay-tun/crelay0.toml.
+    Flags override the config file. With no NAME, --config, radio or wire, the file is /etc/crelay-tun/crelay0.toml.
     """
     gc.disable()  # until the daemon runs: collections during the imports find nothing and slow the start
     from crelay_tun.host.settings.config import locate
@@ -68,6 +71,9 @@ def up(
 
     flags = options.given(
         radio=radio,
+        link=link,
+        peer=peer,
+        listen=listen,
         address=address,
         key_file=key_file,
         second_key_file=second_key_file,
@@ -92,7 +98,7 @@ def up(
         metrics=metrics,
     )
     source = dataclasses.replace(locate(name, config), flags=flags)
-    if name is None and config is None and (radio or not source.has_file()):
+    if name is None and config is None and (radio or link or peer or listen or not source.has_file()):
         if not flags:
             raise UserError(
                 f"{source.file} does not exist; run `crelay-tun init`, or give --radio, --address and --key-file"

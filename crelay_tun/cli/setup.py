@@ -35,6 +35,9 @@ def init(
     name: options.Name = None,
     config: options.ConfigFile = None,
     radio: options.Radio = None,
+    link: options.Link = None,
+    peer: options.Peer = None,
+    listen: options.Listen = None,
     address: options.Address = None,
     channel: options.Channel = None,
     rate: options.Rate = None,
@@ -51,6 +54,7 @@ def init(
 
     source = locate(name, config)
     flags = options.given(radio=radio, address=address, channel=channel, rate=rate, name=node_name, tap=tap)
+    flags |= options.given(link=link, peer=peer, listen=listen)
     made, is_new = create(source, flags, key_file)
     start = ["crelay-tun", "up", *([name] if name else []), *(["--config", str(config)] if config else [])]
     key = shlex.quote(str(made.key_file))
@@ -70,7 +74,9 @@ def init(
         "",
         f"To add the next node, show the key here with `sudo cat {key}`, and paste it there into:",
         f"    sudo {shlex.join(_next_node(name, made))}",
-        "Use that node's own radio, and an address that no other node has.",
+        f"Use that node's own {'radio' if made.radios else 'device'}, and an address that no other node has."
+        if made.radios or made.link
+        else "Use an address that no other node has.",
     ):
         print(plain(line))
     _warn_of_adapters(made)
@@ -95,6 +101,11 @@ def _next_node(name: str | None, config: "Config") -> list[str]:
                 words[-1] += f",{key}={value}"
             elif value:
                 words += [f"--{key}", value]
+    for device in config.link:
+        words += ["--link", device]
+    for place in config.listen[:1] or config.peer:
+        anywhere = not place.host or (place.address and place.address.is_unspecified)
+        words += ["--peer", f"THIS-MACHINE:{place.port}" if anywhere else str(place)]
     for address in config.address:
         network = address.network
         following = (int(address.ip) - int(network[0]) + 1) % max(1, network.num_addresses - 1) or 1
@@ -132,6 +143,9 @@ def check(name: options.Name = None, config: options.ConfigFile = None) -> None:
     print_fields(
         {
             **of_radios,
+            "link": ", ".join(found.link),
+            "peer": ", ".join(map(str, found.peer)),
+            "listen": ", ".join(map(str, found.listen)),
             "interface": f"{found.interface} ({'TAP' if found.tap else 'TUN'}, MTU {found.mtu})",
             "name": found.name or host_name(),
             "address": ", ".join(map(str, found.address)),

@@ -3,10 +3,10 @@
 The daemon and the simulator drive this same object.
 """
 
-import math
 import random
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Final
 
 from crelay_tun.coding import amps
@@ -22,6 +22,7 @@ from crelay_tun.protocol.transceiver import MOST_SLACK, Transceiver
 from crelay_tun.protocol.watch import Watch
 from crelay_tun.protocol.wire import constants as wire
 from crelay_tun.protocol.wire.frames import Frame, Reader
+from crelay_tun.protocol.wires.wires import WIRE_SLACK, Wires
 
 MAX_EVENTS: Final = 256
 
@@ -43,6 +44,7 @@ class Node:
         )
         self._rng, self._entropy = rng, entropy
         self._switch = Switch(self._discovery, self._endpoint, self.counters)
+        self.wires = Wires(settings, self._discovery, self._switch, self.counters, entropy, now)
         self._sharing = Sharing()
         self._transceivers: list[Transceiver] = []  # one for each channel
         self._radios: dict[int, tuple[Reader, Transceiver]] = {}  # by index
@@ -81,6 +83,8 @@ class Node:
             self._group(now)
         for transceiver in self._transceivers:
             transceiver.gather(now)
+        wires = self.wires
+        wires.unload(now)
         if now >= discovery.deadline:
             discovery.tick(now)
             self._sharing.age(now)
@@ -95,7 +99,9 @@ class Node:
         if changed or now >= overlay.deadline:
             overlay.tick(now)
         frames: list[Outgoing] = []
-        wake, stirred = math.inf, switch.stirred
+        stirred = switch.stirred
+        wires.poll(now)
+        wake = wires.deadline
         for transceiver in self._transceivers:
             transceiver.poll(frames, now)
             wake = min(wake, transceiver.deadline)
@@ -110,7 +116,7 @@ class Node:
 
     def slack(self, now: float) -> float:
         """The seconds for which a busy host may let inputs gather, short of the deadline."""
-        slack = MOST_SLACK
+        slack = WIRE_SLACK if now < self.wires.busy_until else MOST_SLACK
         for transceiver in self._transceivers:
             slack = min(slack, transceiver.slack(now))
         return slack
@@ -124,13 +130,15 @@ class Node:
         self.settings = settings
         self._discovery.configure(settings, now)
         self._group(now)
+        self.wires.reconfigure(settings, now)
         self._endpoint.reconfigure(settings, now)
         self.overlay.reconfigure(settings, now)
         self.deadline = now
 
     def report(self, now: float) -> Report:
-        tables = self._switch.tables() | self._endpoint.tables() | self.overlay.tables()
-        return self._watch.report(self._transceivers, self.overlay.problems(), tables, now)
+        tables = self._switch.tables() | self._endpoint.tables() | self.overlay.tables() | self.wires.tables()
+        report = self._watch.report(self._transceivers, self.overlay.problems() + self.wires.problems(now), tables, now)
+        return replace(report, wires=self.wires.report(now))
 
     def _group(self, now: float) -> None:
         """Give each channel its transceiver, and each radio its reader."""

@@ -6,6 +6,7 @@ from typing import Final
 
 from crelay_tun.protocol.phy import Phy
 from crelay_tun.protocol.view import Member, Reception, Wired
+from crelay_tun.protocol.wires.report import WireReport
 
 AIR_USES: Final = ("header", "data", "resend", "preemptive", "repair", "feedback", "control")
 AIR_IN_USE: Final = 0.92  # share of a path's time that is left once hosts have answered and hellos have gone
@@ -137,3 +138,4 @@ class Report:
     # `links` sums up each pair. These tell the links apart, unless every node has just one radio.
     channels: tuple[ChannelReport, ...] = ()
     wired: dict[tuple[int, int], Wired] = field(default_factory=dict)  # by sender and receiver
+    wires: tuple[WireReport, ...] = ()

@@ -22,7 +22,7 @@ def _derive(secret: bytes, purpose: bytes, size: int) -> bytes:
 class MeshKey:
     """One mesh key. Each use has its own HKDF output, and the secret itself is not kept."""
 
-    __slots__ = ("_frame", "_packet", "fingerprint", "name", "psk")
+    __slots__ = ("_frame", "_packet", "fingerprint", "name", "psk", "wire_greeting", "wire_psk")
 
     def __init__(self, secret: bytes) -> None:
         if len(secret) != KEY_BYTES:
@@ -30,6 +30,8 @@ class MeshKey:
         self.name = _derive(secret, b"name", NAME_BYTES)
         self.fingerprint = _derive(secret, b"fingerprint", 8).hex("-", 2)
         self.psk = _derive(secret, b"handshake", KEY_BYTES)
+        self.wire_psk = _derive(secret, b"wire handshake", KEY_BYTES)
+        self.wire_greeting = _derive(secret, b"wire greeting", KEY_BYTES)
         self._frame = _derive(secret, b"frame tag", KEY_BYTES)
         self._packet = _derive(secret, b"packet tag", KEY_BYTES)
 

@@ -27,6 +27,7 @@ from crelay_tun.host.status import control, exporter
 from crelay_tun.host.status.serving import Allowance, Listener, Mailbox
 from crelay_tun.host.status.snapshot import Snapshot
 from crelay_tun.host.status.views import show_id
+from crelay_tun.host.wires.sockets import Sockets
 from crelay_tun.protocol.node import Node
 from crelay_tun.protocol.report import Counters, Report
 from crelay_tun.protocol.settings import Network, Radio, Settings
@@ -101,6 +102,9 @@ class Daemon:
         self._node = Node(self._settings(node_id), self._started, random.Random(), os.urandom)
         self._loop = Loop(self._node, self._tun.fd, self._mailbox, self._attend)
         self._loop.use(self._radios.held)
+        self._sockets = Sockets(self._node.wires, self._loop, self._tun, self._log, self._mailbox.ring)
+        stack.callback(self._sockets.close)
+        self._sockets.start(config)
         self._serve_metrics(config.metrics)  # only now: they may be wanted on the mesh's own address
         stack.callback(self._serve_metrics, None)
         stack.callback(control.listen(config.interface, self, self._log).close)
@@ -108,7 +112,7 @@ class Daemon:
     def _announce(self) -> None:
         config, settings = self._config, self._node.settings
         addresses = ", ".join(map(str, config.address)) or "no address"
-        links = ", ".join(radio.device for radio in config.radios)
+        links = ", ".join([*(radio.device for radio in config.radios), *self._sockets.names])
         self._log(
             f"{config.interface} is up{links and ' on '}{links} with {addresses}: "
             f"node {settings.name} ({show_id(settings.id)}), key {settings.keys.send.fingerprint}"
@@ -149,12 +153,14 @@ class Daemon:
         if now >= self._watchdog_at:  # sent from here, so that it stops if packets do
             notify("WATCHDOG=1")
             self._watchdog_at = now + self._watchdog_interval
-        self._loop.attend_at = self._watchdog_at
+        self._sockets.tick(now)
+        self._loop.attend_at = min(self._watchdog_at, self._sockets.deadline)
         if self._stopping:
             self._loop.running = False
         elif self._reloading:
             self._reloading = False
             self._reload()
+            self._loop.attend_at = now
 
     def _announced(self) -> tuple[Network, ...]:
         return tuple(filter(self._keeper.findings.reachable.__contains__, self._config.announce))
@@ -192,6 +198,7 @@ class Daemon:
         old = self._config
         with ExitStack() as undo:
             change_radios = self._radios.prepare(new.radios, undo)
+            change_wires = self._sockets.prepare(new, undo)
             undo.callback(self._keeper.configure, old)
             self._keeper.configure(new)
             if new.metrics != old.metrics or not self._exporter:
@@ -199,6 +206,7 @@ class Daemon:
                 self._serve_metrics(new.metrics)
             undo.pop_all()
         change_radios()
+        change_wires()
         self._loop.use(self._radios.held)
 
     def _host_problems(self) -> list[str]:
@@ -230,6 +238,7 @@ class Daemon:
             report=report,
             counters=counters,
             radios=self._radios.statuses(),
+            wires=self._sockets.statuses,
             codec=backend.KERNEL,
             uptime=time.monotonic() - self._started,
             metrics=show_endpoint(config.metrics) if config.metrics and self._exporter else None,

@@ -30,6 +30,7 @@ class Loop:
         self._node, self._tun, self._mailbox, self._attend = node, tun, mailbox, attend
         self._radios: dict[int, Radio] = {}
         self._readers: dict[int, Callable[[float], int]] = {}
+        self._post: Callable[[], None] | None = None
         self._changed = True  # the descriptors to wait for
         self.attend_at = math.inf
         self.running = True
@@ -46,6 +47,10 @@ class Loop:
     def unwatch(self, fd: int) -> None:
         del self._readers[fd]
         self._changed = True
+
+    def on_posts(self, post: Callable[[], None] | None) -> None:
+        """`post` is called after each poll, to send the datagrams that the node's wires have left."""
+        self._post = post
 
     def _on_air(self) -> list[tuple[int, int, Radio]]:
         found = []
@@ -130,6 +135,8 @@ class Loop:
                 self._tick_radios(now)
             for index, rate, frame in node.poll(now):
                 self._radios[index].write(frame, rate, now)
+            if self._post is not None:
+                self._post()
             for _ in range(spacing.allow(len(deliveries), now) if deliveries else 0):
                 try:
                     write(tun, deliveries.popleft())

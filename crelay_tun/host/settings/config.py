@@ -13,6 +13,7 @@ from crelay_tun.host.errors import UserError
 from crelay_tun.host.radio.settings import RadioSettings
 from crelay_tun.host.settings import radios, values
 from crelay_tun.host.settings.textfile import read_text
+from crelay_tun.host.wires import settings as wires
 from crelay_tun.protocol.settings import Interface, Network
 
 FOLDER = Path("/etc/crelay-tun")
@@ -25,6 +26,9 @@ MAX_FILE_BYTES = 64 << 10
 PARSERS: dict[str, Callable[[object], object]] = {
     "radio": radios.named,
     **{key: radios.one_or_each(parse) for key, parse in radios.SETTINGS.items()},
+    "link": wires.links,
+    "peer": wires.peers,
+    "listen": wires.listeners,
     "key-file": values.path,
     "second-key-file": values.path,
     "interface": values.device,
@@ -45,6 +49,9 @@ class Config:
     radios: tuple[RadioSettings, ...]
     key_file: Path
     second_key_file: Path | None = None
+    link: tuple[str, ...] = ()
+    peer: tuple[wires.HostPort, ...] = ()
+    listen: tuple[wires.HostPort, ...] = ()
     interface: str = DEFAULT_INTERFACE
     name: str | None = None
     address: tuple[Interface, ...] = ()
@@ -58,7 +65,7 @@ class Config:
     @property
     def link_count(self) -> int:
         """Of every kind."""
-        return len(self.radios)
+        return len(self.radios) + len(self.link) + len(self.peer) + len(self.listen)
 
 
 @dataclass(frozen=True)
@@ -143,7 +150,7 @@ def build(found: Mapping[str, Any], file: Path | None = None) -> Config:
     settings = {key.replace("-", "_"): found[key] for key in found if key != "radio" and key not in radios.SETTINGS}
     config = Config(radios.settle(found), **{"key_file": Path(), **settings})
     if not config.link_count:
-        raise missing("radio", "radio", "wlan1", " (`crelay-tun doctor` lists the adapters)")
+        raise missing("radio", "radio", "wlan1", " (`crelay-tun doctor` lists the adapters), or a link, peer or listen")
     if "key-file" not in found:
         raise missing("key", "key-file", "mesh.key", " (`crelay-tun keygen > mesh.key` makes one)")
     if not config.address and not config.tap:
@@ -159,6 +166,14 @@ def build(found: Mapping[str, Any], file: Path | None = None) -> Config:
         raise UserError(
             f"{config.interface} is both the radio and the mesh's interface; give the interface another name"
         )
+    for device in config.link:
+        if device == config.interface or any(radio.device == device for radio in config.radios):
+            what = "the mesh's own interface" if device == config.interface else "a radio too"
+            raise UserError(f"link: {device} is {what}; name an Ethernet device, or Wi-Fi that has joined a network")
+    for key, places in (("peer", config.peer), ("listen", config.listen)):
+        for place in places:
+            if place.address and any(place.address in address.network for address in config.address):
+                raise UserError(f"{key}: {place} is inside the mesh; give an address outside the tunnel")
     if config.interface in TAKEN_NAMES:
         raise UserError(f"the kernel keeps the name {config.interface} for itself; give the interface another name")
     return config

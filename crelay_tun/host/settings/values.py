@@ -151,14 +151,14 @@ def txpower(value: object) -> float | None:
 
 
 def addresses(value: object) -> tuple[Interface, ...]:
-    found = _several(value, _address, MAX_ADDRESSES)
+    found = several(value, _address, MAX_ADDRESSES)
     if len({each.ip for each in found}) < len(found):
         raise ValueError("has one address with two prefix lengths; keep one")
     return found
 
 
 def prefixes(value: object) -> tuple[Network, ...]:
-    return _several(value, _prefix, MAX_PREFIXES)
+    return several(value, _prefix, MAX_PREFIXES)
 
 
 class Check(NamedTuple):
@@ -172,7 +172,7 @@ class Check(NamedTuple):
 
 
 def checks(value: object) -> tuple[Check, ...]:
-    return _several(value, _check, MAX_CHECKS)
+    return several(value, _check, MAX_CHECKS)
 
 
 def _check(word: str) -> Check:
@@ -243,7 +243,7 @@ def _entries(line: str) -> list[str]:
     ]
 
 
-def _several(value: object, parse: Callable[[str], T], most: int) -> tuple[T, ...]:
+def several(value: object, parse: Callable[[str], T], most: int) -> tuple[T, ...]:
     """A list, or commas as in WireGuard's files."""
     items = value if isinstance(value, list) else [value]
     found = tuple(dict.fromkeys(parse(word) for item in items for word in _entries(text(item))))

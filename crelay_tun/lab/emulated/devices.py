@@ -12,7 +12,7 @@ RADIO = "mon{}"  # by its index
 _TUN = "/dev/net/tun"
 _TUNSETIFF, _TUNSETLINK = 0x400454CA, 0x400454CD
 _SIOCGIFFLAGS, _SIOCSIFFLAGS = 0x8913, 0x8914
-_IFF_UP, _IFF_TAP, _IFF_NO_PI = 0x1, 0x2, 0x1000
+_IFF_UP, _IFF_TUN, _IFF_TAP, _IFF_NO_PI = 0x1, 0x1, 0x2, 0x1000
 _ARPHRD_IEEE80211_RADIOTAP = 803
 _REQUEST = struct.Struct("16sH22s")  # struct ifreq: a name, then flags
 
@@ -43,6 +43,13 @@ def make_radio(index: int = 0) -> int:
     fcntl.ioctl(far_end, _TUNSETIFF, _REQUEST.pack(RADIO.format(index).encode(), _IFF_TAP | _IFF_NO_PI, b""))
     fcntl.ioctl(far_end, _TUNSETLINK, _ARPHRD_IEEE80211_RADIOTAP)
     bring_up(RADIO.format(index))
+    return far_end
+
+
+def make_tun(name: str) -> int:
+    """A device whose IP packets are read from, and written to, the descriptor that is returned."""
+    far_end = open_tun()
+    fcntl.ioctl(far_end, _TUNSETIFF, _REQUEST.pack(name.encode(), _IFF_TUN | _IFF_NO_PI, b""))
     return far_end
 
 

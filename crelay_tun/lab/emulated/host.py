@@ -53,6 +53,10 @@ class Host:
         """Join two namespaces by Ethernet. Each end is down until it is configured."""
         self._client.ask("cable", self.name, device, far.name, far_device)
 
+    def make_tun(self, device: str) -> int:
+        """A device here, whose far end is the descriptor that is returned. Closing that removes it."""
+        return int(self._client.ask("make_tun", self.name, device))
+
     def configure(self, device: str, *addresses: str, gateways: tuple[str, ...] = ()) -> None:
         """Bring a device up, with addresses such as 192.168.1.2/24 and default routes."""
         self._client.ask("configure", self.name, device, list(addresses), list(gateways))

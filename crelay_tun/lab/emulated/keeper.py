@@ -62,6 +62,10 @@ class Keeper:
         with namespaces.inside(self.networks[name]):
             devices.make_cable(device, far_device, self.networks[far_name])
 
+    def make_tun(self, name: str, device: str) -> Descriptor:
+        with namespaces.inside(self.networks[name]):
+            return Descriptor(devices.make_tun(device))
+
     def configure(self, name: str, device: str, addresses: list[str], gateways: list[str]) -> None:
         with namespaces.inside(self.networks[name]):
             devices.configure(device, addresses, gateways)

@@ -1,4 +1,4 @@
-"""Ordinary sockets across a mesh: a checked TCP transfer, a stream of probes, and a UDP load."""
+"""Ordinary sockets across a mesh: checked TCP transfers, and a stream of probes."""
 
 import contextlib
 import hashlib
@@ -51,6 +51,60 @@ def transfer(
             if progress:
                 progress(len(arrived))
     raise TimeoutError(f"{len(arrived)} of {len(data)} bytes reached {goal.name} in {timeout:g} s")
+
+
+class Download:
+    """One TCP connection that sends all it can, from a thread, while the `with` block lasts. Every byte is checked."""
+
+    _PATTERN = bytes(range(251)) * 1024
+
+    def __init__(self, source: Host, goal: Host, address: str, limit: float = 600) -> None:
+        self.received = 0
+        self.failure = ""
+        self._times: list[float] = []
+        self._limit, self._done = limit, False
+        with goal.socket(_family(address), socket.SOCK_STREAM) as listener:
+            listener.bind((address, 0))
+            listener.listen()
+            listener.settimeout(60)
+            self._near = source.socket(_family(address), socket.SOCK_STREAM)
+            self._near.settimeout(60)
+            self._near.connect(listener.getsockname())
+            self._far = listener.accept()[0]
+        self._near.setblocking(False)
+        self._thread = threading.Thread(target=self._run, daemon=True)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._done = True
+        self._thread.join()
+        self._near.close()
+        self._far.close()
+        if self.failure:
+            raise ConnectionError(self.failure)
+
+    def since(self, moment: float) -> list[float]:
+        """The times at which bytes have arrived, on the monotonic clock."""
+        return [when for when in self._times.copy() if when > moment]
+
+    def _run(self) -> None:
+        sent, end = 0, time.monotonic() + self._limit
+        try:
+            while not self._done and time.monotonic() < end:
+                readable, writable, _ = select.select([self._far], [self._near], [], 0.1)
+                if writable:
+                    sent += self._near.send(memoryview(self._PATTERN)[sent % 251 :])
+                if readable:
+                    part = self._far.recv(len(self._PATTERN) - 251)
+                    if not part or not self._PATTERN.startswith(part, self.received % 251):
+                        raise ConnectionError(f"the stream is wrong after {self.received} bytes")
+                    self.received += len(part)
+                    self._times.append(time.monotonic())
+        except OSError as error:
+            self.failure = str(error)
 
 
 class Stream:

@@ -137,9 +137,10 @@ class Mesh:
         return not self._choosing
 
     def has_alternative(self, port: int, a: int, b: int, goal: int) -> bool:
-        """Whether traffic from a to the goal could do without its port's link to b: by a detour, or another gateway."""
+        """Whether traffic from a to the goal could do without its link to b, on a port or WIRE: by any other way."""
         others = [channel.graph for number, channel in self._channels.items() if number != port]
-        if any(graph.feedback(a, b) for graph in others) or (a in self.states and b in self.states[a].wires):
+        wired = port != WIRE and a in self.states and b in self.states[a].wires
+        if wired or any(a in graph.hear and b in graph.hear and graph.feedback(a, b) for graph in others):
             return True
         offered = set(self.states[goal].member.prefixes) if goal in self.states else set()
         rivals = (state for label, state in self.states.items() if label != goal and state.member.id in self.members)

@@ -7,6 +7,7 @@ from crelay_tun.protocol.ends.headers import ETHERNET_BYTES, VLAN_TYPES, etherne
 from crelay_tun.protocol.overlay import icmp
 from crelay_tun.protocol.overlay.port import Port, configures_hosts
 from crelay_tun.protocol.settings import MAX_MTU, MIN_MTU
+from crelay_tun.protocol.wires.doors import GROUP_ETHERNET
 
 MAX_FRAME_BYTES: Final = MAX_MTU + ETHERNET_BYTES + 8  # with two VLAN tags
 
@@ -29,6 +30,8 @@ class TapPort(Port):
             return self._drop("malformed")
         if len(packet) > MAX_FRAME_BYTES:
             return self._drop("too_big")
+        if packet.startswith(GROUP_ETHERNET):
+            return None  # a wire's beacon: carried over, it would make a wire inside the tunnel
         vlan = _vlan(packet)
         source = vlan + packet[6:12]
         if self.stations.learn(source, self._me, now) not in (None, self._me):

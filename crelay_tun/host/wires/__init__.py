@@ -1,0 +1,1 @@
+"""The sockets of wires: --link, --peer and --listen."""

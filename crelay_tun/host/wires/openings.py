@@ -1,0 +1,147 @@
+"""The three kinds of opening to the outside, each with its sockets and with what may be wrong with it."""
+
+import errno
+import fcntl
+import os
+import socket
+import struct
+from collections.abc import Callable
+
+from crelay_tun.host.device.tables import IFF_RUNNING, IFF_UP, device_flags
+from crelay_tun.host.errors import UserError
+from crelay_tun.host.wires.names import Name
+from crelay_tun.host.wires.settings import HostPort
+from crelay_tun.host.wires.udp import Udp
+from crelay_tun.protocol.wires.doors import GROUP, GROUP_PORT, LINK, LINK_PORT, LISTEN, PEER, Door
+
+HEADERS_BYTES = 48  # IPv6 and UDP
+MAX_MTU = 9000
+_SIOCGIFMTU = 0x8921
+
+
+class Opening:
+    """`sockets` is replaced when it changes. Of each family, the first sends."""
+
+    def __init__(self, door: Door) -> None:
+        self.door = door
+        self.sockets: tuple[Udp, ...] = ()
+
+    def look(self, up: bool, now: float) -> None:
+        """Follow what has changed outside. `up` says whether a neighbour answers through it."""
+
+    def obstacle(self) -> str:
+        """What on this machine keeps it from working, with the remedy; empty if nothing is known to."""
+        return ""
+
+    def close(self) -> None:
+        for udp in self.sockets:
+            udp.close()
+        self.sockets = ()
+
+
+class LinkOpening(Opening):
+    """It waits for a device that is absent, and follows one that is made again."""
+
+    def __init__(self, device: str) -> None:
+        super().__init__(Door(LINK, device))
+        self._index, self._failure = 0, ""
+
+    def look(self, up: bool, now: float) -> None:
+        device = self.door.name
+        try:
+            index = socket.if_nametoindex(device)
+        except OSError:
+            index = 0
+        if index != self._index or self._failure:
+            self.close()
+            self._index, self._failure = index, ""
+        try:
+            if index and not self.sockets:
+                self._open(device)
+            longest = min(MAX_MTU, _mtu(device)) - HEADERS_BYTES if index else 0
+        except OSError as error:
+            self.close()
+            self._failure, longest = os.strerror(error.errno or 0), 0
+        self.door = Door(LINK, device, ((GROUP, GROUP_PORT, b""),), longest) if self.sockets else Door(LINK, device)
+
+    def obstacle(self) -> str:
+        device, flags = self.door.name, device_flags(self._index)
+        if not self._index:
+            return f"the link {device} does not exist, and is waited for; `ip link` lists the devices"
+        if not flags & IFF_UP:
+            return f"the link {device} is down; run: sudo ip link set {device} up"
+        if not flags & IFF_RUNNING:
+            return f"the link {device} has no carrier; check its cable, or that it has joined its network"
+        if self._failure:
+            return f"the link {device} cannot be used ({self._failure}); it needs IPv6, and UDP port {GROUP_PORT} free"
+        if self.sockets[0].error in (errno.EADDRNOTAVAIL, errno.ENETUNREACH):
+            return (
+                f"the link {device} has no IPv6 link-local address; run: sudo sysctl "
+                f"net/ipv6/conf/{device}/disable_ipv6=0 net/ipv6/conf/{device}/addr_gen_mode=0"
+            )
+        return ""
+
+    def _open(self, device: str) -> None:
+        try:
+            self.sockets = (Udp(True, "::", LINK_PORT, device),)
+        except OSError as error:
+            if error.errno != errno.EADDRINUSE:
+                raise
+            self.sockets = (Udp(True, "::", 0, device),)  # another mesh on the same device; beacons tell the port
+        self.sockets += (group := Udp(True, GROUP, GROUP_PORT, device, shared=True),)
+        group.join(GROUP)
+
+
+class PeerOpening(Opening):
+    def __init__(self, peer: HostPort, wake: Callable[[], None]) -> None:
+        super().__init__(Door(PEER, str(peer)))
+        self._peer = peer
+        self._name = None if peer.address else Name(peer.host, wake)
+
+    def look(self, up: bool, now: float) -> None:
+        if self._name and not up:
+            self._name.refresh(now)
+        hosts = self._name.addresses if self._name else (self._peer.host,)
+        for six in {":" in host for host in hosts} - {udp.six for udp in self.sockets}:
+            try:
+                self.sockets += (Udp(six, "", 0),)
+            except OSError:  # a kernel without this family
+                hosts = tuple(host for host in hosts if (":" in host) != six)
+        self.door = Door(PEER, self.door.name, tuple((host, self._peer.port, b"") for host in hosts))
+
+    def obstacle(self) -> str:
+        if self._name and self._name.failure:
+            return f"the peer's name {self._peer.host} cannot be resolved ({self._name.failure}); check it, and DNS"
+        return ""
+
+
+class ListenOpening(Opening):
+    def __init__(self, where: HostPort) -> None:
+        super().__init__(Door(LISTEN, str(where)))
+        self._where = where
+        self.open()
+
+    def open(self) -> None:
+        where = self._where
+        for host in [where.host] if where.host else ["0.0.0.0", "::"]:
+            try:
+                self.sockets += (Udp(":" in host, host, where.port),)
+            except OSError as error:
+                if error.errno == errno.EAFNOSUPPORT and self.sockets:
+                    continue
+                self.close()
+                raise UserError(f"cannot listen on {where}: {_explain(error)}") from None
+
+
+def _explain(error: OSError) -> str:
+    if error.errno == errno.EADDRINUSE:
+        return "another program has that UDP port (`ss -ulpn` shows which); choose another"
+    if error.errno == errno.EACCES:
+        return "ports below 1024 need CAP_NET_BIND_SERVICE; choose a higher one"
+    return f"{error.strerror}; give the port alone, or another address"
+
+
+def _mtu(device: str) -> int:
+    with socket.socket(socket.AF_UNIX) as any_socket:
+        reply = fcntl.ioctl(any_socket, _SIOCGIFMTU, struct.pack("40s", device.encode()))
+    return int(struct.unpack_from("i", reply, 16)[0])

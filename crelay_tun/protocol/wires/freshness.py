@@ -1,0 +1,38 @@
+"""Telling a beacon or a knock from its replay, with no answer to its sender.
+
+Each bears the sender's boot id, a count and the time of day. Within one run of this node the count decides. What was
+recorded before this run began is told by its time. A sender whose clock is wrong looks like that too, and must not be
+locked out: it is believed once it has sent several in a row, which a recording of a prompt handshake does not hold.
+"""
+
+from math import inf
+from typing import Final
+
+MAX_SENDERS: Final = 2048  # the one heard longest ago makes way
+SKEW_SECONDS: Final = 30.0
+INSISTENCE: Final = 4  # messages from a sender whose clock disagrees
+
+
+class Freshness:
+    def __init__(self, now: float) -> None:
+        self.senders: dict[tuple[int, int], tuple[int, int]] = {}  # by boot id and door: its count, and how many came
+        self._started = now
+        self._epoch = inf  # the time of day when `now` was zero
+
+    def set_date(self, date: float, now: float) -> None:
+        self._epoch = date - now
+
+    def date(self, now: float) -> float:
+        return 0.0 if self._epoch == inf else max(0.0, self._epoch + now)
+
+    def admit(self, boot: int, door: int, count: int, date: float, now: float) -> bool:
+        """Pass only what has been authenticated."""
+        last, heard = self.senders.get((boot, door), (-1, 0))
+        if count <= last:
+            return False
+        self.senders.pop((boot, door), None)
+        self.senders[boot, door] = (count, heard + 1)
+        if len(self.senders) > MAX_SENDERS:
+            del self.senders[next(iter(self.senders))]
+        sent = date - self._epoch
+        return heard + 1 >= INSISTENCE or max(self._started, now - SKEW_SECONDS) <= sent <= now + SKEW_SECONDS
