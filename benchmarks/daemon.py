@@ -132,7 +132,7 @@ def relay(rate, seconds=5.0):
 
 
 @contextlib.contextmanager
-def held(pids):
+def held(pids, share=SHARE):
     """Stops each process whenever it has used more than its share of a core."""
 
     def hold():
@@ -143,7 +143,7 @@ def held(pids):
             passed, last = time.monotonic() - last, time.monotonic()
             for pid in pids:
                 used = time.clock_gettime(clocks[pid])
-                allowed[pid] = min(allowed[pid] + SHARE * passed, used + BURST)
+                allowed[pid] = min(allowed[pid] + share * passed, used + BURST)
                 if stopped[pid] != (used > allowed[pid]):
                     stopped[pid] = not stopped[pid]
                     os.kill(pid, signal.SIGSTOP if stopped[pid] else signal.SIGCONT)

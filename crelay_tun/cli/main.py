@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from crelay_tun import __version__
-from crelay_tun.cli import demo, doctor, listings, probes, record, service, setup, sim
+from crelay_tun.cli import aim, demo, doctor, listings, probes, record, service, setup, sim, speed
 from crelay_tun.host.errors import UserError, plain
 
 # No markup, since help and errors may quote a user's text; no pretty tracebacks, since they show local variables.
@@ -50,6 +50,8 @@ for command in (
     listings.topology,
     probes.ping,
     probes.trace,
+    speed.speed,
+    aim.aim,
     doctor.doctor,
     record.record,
     record.report,

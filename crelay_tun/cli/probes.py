@@ -2,6 +2,7 @@
 
 import contextlib
 import ipaddress
+import re
 import time
 from typing import Annotated
 
@@ -17,7 +18,22 @@ PING_SECONDS = 1.0
 SHORTEST_ID = 4  # hex digits
 FORMAT = 1
 
-Target = Annotated[str, Argument(metavar="NODE", help="A node's name, id or address.")]
+
+class NoSuchNodeError(UserError):
+    pass
+
+
+def _complete(incomplete: str) -> list[str]:
+    """A name is a peer's text, and a shell would run what it holds: one that is not plain gives way to the id."""
+    try:
+        nodes = ask("routes")["routes"]
+    except UserError:
+        return []
+    words = {node["name"] if re.fullmatch(r"\w[\w.-]*", node["name"], re.ASCII) else node["id"] for node in nodes}
+    return sorted(word for word in words if word.startswith(incomplete))
+
+
+Target = Annotated[str, Argument(metavar="NODE", help="A node's name, id or address.", autocompletion=_complete)]
 
 
 def ping(
@@ -26,7 +42,7 @@ def ping(
     interface: options.Daemon = None,
 ) -> None:
     """Time round trips to a node. Fails if none is answered."""
-    route, label = _route_to(node, interface)
+    route, label = route_to(node, interface)
     _print_hops(route, route["hops"], label)
     print()
     times: list[float] = []
@@ -37,7 +53,7 @@ def ping(
             due = time.monotonic() + PING_SECONDS
             seconds = _probe(route, interface)
             sent += 1
-            print(plain(f"{label(route)}: {_milliseconds(seconds)}"), flush=True)
+            print(plain(f"{label(route)}: {milliseconds(seconds)}"), flush=True)
             if seconds is not None:
                 times.append(seconds * 1000)
     spread = f"; least {min(times):.1f}, mean {sum(times) / len(times):.1f}, most {max(times):.1f} ms" if times else ""
@@ -48,7 +64,7 @@ def ping(
 
 def trace(node: Target, interface: options.Daemon = None, as_json: options.Json = False) -> None:
     """Show each hop to a node, with its loss and damage. Fails if the node does not answer."""
-    route, label = _route_to(node, interface)
+    route, label = route_to(node, interface)
     hops = [{**hop, "round_trip_seconds": _timed(hop, interface)} for hop in route["hops"]]
     if as_json:
         print_json({"format": FORMAT, **route, "hops": hops})
@@ -81,16 +97,20 @@ def resolve(word: str, nodes: list[Json]) -> Json:
         if found:
             choices = ", ".join(" at ".join([node["id"], *node["addresses"][:1]]) for node in found[:8])
             raise UserError(f"{word!r} is ambiguous: {len(found)} nodes match; give an id or an address: {choices}")
-    raise UserError(f"no reachable node has the name, id or address {word!r}; `crelay-tun routes` lists them")
+    raise NoSuchNodeError(f"no reachable node has the name, id or address {word!r}; `crelay-tun routes` lists them")
 
 
-def _route_to(word: str, interface: str | None) -> tuple[Json, Labels]:
+def route_to(word: str, interface: str | None) -> tuple[Json, Labels]:
     reply = ask("routes", interface)
     nodes = [reply["node"], *reply["routes"]]
     route = resolve(word, nodes)
     if route is reply["node"]:
         raise UserError(f"{word!r} is this node; `crelay-tun routes` lists the others")
     return route, Labels(nodes)
+
+
+def answers(node: Json, interface: str | None) -> bool:
+    return any(_probe(node, interface) is not None for _ in range(2))
 
 
 def _probe(node: Json, interface: str | None) -> float | None:
@@ -118,12 +138,12 @@ def _print_hops(route: Json, hops: list[Json], label: Labels) -> None:
                 goodput(hop),
                 share(hop["link"], "erasure"),
                 share(hop["link"], "damaged"),
-                _milliseconds(hop["round_trip_seconds"]) if timed else "",
+                milliseconds(hop["round_trip_seconds"]) if timed else "",
             )
             for number, hop in enumerate(hops, 1)
         ),
     )
 
 
-def _milliseconds(seconds: float | None) -> str:
+def milliseconds(seconds: float | None) -> str:
     return "no answer" if seconds is None else f"{seconds * 1000:.1f} ms"

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Final
 
 from crelay_tun.coding import amps
+from crelay_tun.protocol.aim.aim import Aim
 from crelay_tun.protocol.air.sharing import Sharing
 from crelay_tun.protocol.ends.endpoint import Endpoint
 from crelay_tun.protocol.links.discovery import Discovery
@@ -42,6 +43,8 @@ class Node:
         self.overlay = Overlay(
             settings, self.mesh, self._endpoint, self.counters, self.events, self.deliveries, entropy
         )
+        self.aim = Aim(settings, self.mesh, self._endpoint, rng, entropy)
+        self.overlay.pass_beacons_to(self.aim.routed)
         self._rng, self._entropy = rng, entropy
         self._switch = Switch(self._discovery, self._endpoint, self.counters)
         self.wires = Wires(settings, self._discovery, self._switch, self.counters, entropy, now)
@@ -61,7 +64,10 @@ class Node:
         self, raw: bytes, now: float, signal_dbm: float | None = None, mbps: float | None = None, link: int = 0
     ) -> None:
         """Take an 802.11 frame from the radio, damaged or not, with or without its FCS."""
-        if (radio := self._radios.get(link)) is None or (frame := radio[0].read(raw)) is None:
+        if (radio := self._radios.get(link)) is None:
+            return
+        if (frame := radio[0].read(raw)) is None:
+            radio[1].unread(link, len(raw), mbps)
             return
         own = False
         for transceiver in self._transceivers:
@@ -137,6 +143,7 @@ class Node:
 
     def report(self, now: float) -> Report:
         tables = self._switch.tables() | self._endpoint.tables() | self.overlay.tables() | self.wires.tables()
+        tables |= self.aim.tables()
         report = self._watch.report(self._transceivers, self.overlay.problems() + self.wires.problems(now), tables, now)
         return replace(report, wires=self.wires.report(now))
 
@@ -144,12 +151,13 @@ class Node:
         """Give each channel its transceiver, and each radio its reader."""
         settings, groups = self.settings, self._sharing.groups(self.settings.radios)
         self._unsure = len(settings.radios) > 1 and not all(radio.channel for radio in settings.radios)
+        self.aim.configure(settings, [radios[0] for radios in groups])
         former = {transceiver.port: transceiver for transceiver in self._transceivers}
         readers = {index: reader for index, (reader, _) in self._radios.items()}
         self._transceivers, self._radios = [], {}
         for radios in groups:
             transceiver = former.pop(radios[0].index, None) or Transceiver(
-                radios, settings, self._discovery, self._switch, self.counters, now, self._rng, self._entropy
+                radios, settings, self._discovery, self._switch, self.aim, self.counters, now, self._rng, self._entropy
             )
             transceiver.configure(radios, settings, now)
             transceiver.on_sending(self._sharing.note if self._unsure else None)

@@ -83,6 +83,8 @@ class LinkReport:
     ignored: tuple[str, ...]  # or the rates that it replaces with others
     echoes: str  # its reports of sent frames: "none", "sound", "early" or "late"
     shares: tuple[int, ...] = ()  # the node's other radios on the same channel
+    sent_seconds: float = 0.0  # of air since the start, each frame with the wait before it
+    heard_seconds: float = 0.0  # the same for all frames like ours, other meshes' and illegible ones too
 
 
 @dataclass(frozen=True)

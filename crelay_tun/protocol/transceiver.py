@@ -5,6 +5,7 @@ import random
 from collections.abc import Callable
 from typing import Final
 
+from crelay_tun.protocol.aim.aim import Aim
 from crelay_tun.protocol.air.antennas import Antennas
 from crelay_tun.protocol.air.copies import Copies, Copy, combine
 from crelay_tun.protocol.air.link import Link
@@ -45,6 +46,7 @@ class Transceiver:
         settings: Settings,
         discovery: Discovery,
         switch: Switch,
+        aim: Aim,
         counters: Counters,
         now: float,
         rng: random.Random,
@@ -57,6 +59,7 @@ class Transceiver:
         self.neighbours, self._tellings = greeter.neighbours, greeter.tellings
         self.link = Link(radios[0], greeter.neighbours, rng)
         self._relay = Relay(settings, self.link, discovery, greeter, switch, counters, entropy)
+        self._aim = aim
         self._writer = Writer(settings.keys, int.from_bytes(entropy(6)))
         self._rates: tuple[Phy, ...] = ()  # as the link state and the routes know them
         self._unheard = 0  # frames in a row that a neighbour of the first release may have missed
@@ -110,6 +113,11 @@ class Transceiver:
         else:
             self._copies.add(Copy(radio, frame, raw, errors, signal_dbm, mbps), now)
 
+    def unread(self, radio: int, size: int, mbps: float | None) -> None:
+        """A frame like ours took air, but is another mesh's or beyond repair."""
+        if radio == self.port:
+            self.link.occupied(size, mbps)
+
     def gather(self, now: float) -> None:
         """Take in the frames of which every radio has had time to hand over its copy."""
         if self._copies is None or self._antennas is None:
@@ -131,6 +139,7 @@ class Transceiver:
             if reading := self._greeter.hear(frame, live, now):
                 self.link.told(frame.label, reading, now)
             self._relay.hear(frame, live, errors, now)
+            self._aim.hear(self.port, frame, self.neighbours, live, signal, mbps, now)
         except Malformed:
             self._counters.rejected["malformed"] += 1
 
@@ -151,6 +160,7 @@ class Transceiver:
             built, self._built = self._built or self._build(now, again), None
             if built is None:
                 wake = min(min(relay.due, self._control_due()), min(link.overdue_at(), self._tellings.due))
+                wake = min(wake, self._aim.due_on(self.port))
                 break
             radios = built.radios
             if radios is not None and radios != [self._sending] and (wake := link.drains_at(now)) > now:
@@ -196,7 +206,8 @@ class Transceiver:
     def _build(self, now: float, again: bool) -> _Built | None:
         greeter, link, ticket = self._greeter, self.link, Ticket(math.inf)
         draft = Draft(link.body)
-        for_all = (link.automatic or now >= self._tellings.due) and self._fill_own_frame(draft, now)
+        own = link.automatic or now >= min(self._tellings.due, self._aim.due_on(self.port))
+        for_all = own and self._fill_own_frame(draft, now)
         if not draft.size:
             self._relay.fill(draft, ticket, now, again)
             rides, for_all = not link.automatic and not (again and draft.size), not draft.size
@@ -216,10 +227,12 @@ class Transceiver:
         return _Built(ticket, rate, frame, bool(draft.data), radios)
 
     def _fill_own_frame(self, draft: Draft, now: float) -> bool:
-        """Readings, probes, hellos and floods have rates of their own. Says whether the frame is for everybody."""
+        """Readings, beacons, probes, hellos and floods have rates of their own. Says whether it is for everybody."""
         greeter, link, pulse = self._greeter, self.link, now >= self._tellings.due
         if pulse:
             self._tellings.pulse(draft, now)
+        elif now >= self._aim.due_on(self.port):
+            self._aim.fill(draft, link, now)
         elif greeter.probe_due and (db := greeter.probe()) is not None:
             draft.fix(link.rate_near(db), draft.body)
             draft.protect(PROBE_LEVEL)

@@ -22,18 +22,18 @@ _LOAD_BYTE, _LOAD_HALF_AFTER_X, _SHIFT_LEFT, _OR_X, _A_TO_X, _IF_EQUAL, _RETURN 
 _PACKET_TYPE = 0xFFFFF004  # SKF_AD_OFF + SKF_AD_PKTTYPE
 
 
-def _program(everything: bool, marks: Sequence[tuple[int, bytes]]) -> list[tuple[int, int, int, int]]:
-    """Rows of opcode, rows to skip if true, rows to skip if false, operand."""
-    keep, drop = (_RETURN, 0, 0, READ_BYTES), (_RETURN, 0, 0, 0)
+def _program(ours: int, others: int, marks: Sequence[tuple[int, bytes]]) -> list[tuple[int, int, int, int]]:
+    """Rows of opcode, rows to skip if true, rows to skip if false, operand. They keep so many bytes of each frame."""
+    keep, drop, rest = (_RETURN, 0, 0, ours), (_RETURN, 0, 0, 0), (_RETURN, 0, 0, others)
     rows = [(_LOAD_BYTE, 0, 0, _PACKET_TYPE), (_IF_EQUAL, 0, 1, socket.PACKET_OUTGOING), drop]
-    if everything:
+    if ours == others:
         return [*rows, keep]
     # X = the radiotap length, which is little-endian where BPF's loads are not.
     rows += [(_LOAD_BYTE, 0, 0, 3), (_SHIFT_LEFT, 0, 0, 8), (_A_TO_X, 0, 0, 0)]
     rows += [(_LOAD_BYTE, 0, 0, 2), (_OR_X, 0, 0, 0), (_A_TO_X, 0, 0, 0)]
     for offset, mark in marks:
         rows += [(_LOAD_HALF_AFTER_X, 0, 0, offset), (_IF_EQUAL, 0, 1, int.from_bytes(mark)), keep]
-    return [*rows, drop]
+    return [*rows, rest]
 
 
 def unbound_socket() -> socket.socket:
@@ -47,9 +47,17 @@ def unbound_socket() -> socket.socket:
 
 def open_socket(interface: str, everything: bool = False, marks: Sequence[tuple[int, bytes]] = MARKS) -> socket.socket:
     """A non-blocking socket that hears frames like ours, or everything, but never a copy on its way to the driver."""
+    return _open(interface, _program(READ_BYTES, READ_BYTES if everything else 0, marks))
+
+
+def open_for_others(interface: str, head_bytes: int) -> socket.socket:
+    """One that hears the start of every frame that is not like ours, and is long enough to tell."""
+    return _open(interface, _program(0, head_bytes, MARKS))
+
+
+def _open(interface: str, rows: list[tuple[int, int, int, int]]) -> socket.socket:
     sock = unbound_socket()  # it hears nothing until it is bound, by when the filter is in place
     try:
-        rows = _program(everything, marks)
         code = array.array("B", b"".join(struct.pack("HBBI", *row) for row in rows))
         sock.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, struct.pack("HP", len(rows), code.buffer_info()[0]))
         try:

@@ -8,6 +8,7 @@ import random
 import signal
 import sys
 import time
+from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import ExitStack
 
@@ -24,9 +25,10 @@ from crelay_tun.host.settings import identity
 from crelay_tun.host.settings.config import DEFAULT_METRICS, Config, Source, keep_fixed
 from crelay_tun.host.settings.values import Endpoint, show_endpoint
 from crelay_tun.host.status import control, exporter
+from crelay_tun.host.status.mast.mast import Mast
 from crelay_tun.host.status.serving import Allowance, Listener, Mailbox
 from crelay_tun.host.status.snapshot import Snapshot
-from crelay_tun.host.status.views import show_id
+from crelay_tun.host.status.views import Json, show_id
 from crelay_tun.host.wires.sockets import Sockets
 from crelay_tun.protocol.node import Node
 from crelay_tun.protocol.report import Counters, Report
@@ -105,6 +107,7 @@ class Daemon:
         self._sockets = Sockets(self._node.wires, self._loop, self._tun, self._log, self._mailbox.ring)
         stack.callback(self._sockets.close)
         self._sockets.start(config)
+        self._mast = Mast(self._node, self._loop, self._mailbox, config.interface, self._radios.statuses)
         self._serve_metrics(config.metrics)  # only now: they may be wanted on the mesh's own address
         stack.callback(self._serve_metrics, None)
         stack.callback(control.listen(config.interface, self, self._log).close)
@@ -153,8 +156,9 @@ class Daemon:
         if now >= self._watchdog_at:  # sent from here, so that it stops if packets do
             notify("WATCHDOG=1")
             self._watchdog_at = now + self._watchdog_interval
+        self._mast.attend(now)
         self._sockets.tick(now)
-        self._loop.attend_at = min(self._watchdog_at, self._sockets.deadline)
+        self._loop.attend_at = min(self._watchdog_at, self._sockets.deadline, self._mast.deadline)
         if self._stopping:
             self._loop.running = False
         elif self._reloading:
@@ -267,6 +271,13 @@ class Daemon:
             return None
         finally:
             self._probes.pop(token, None)
+
+    def speed(self, node: int, seconds: float, progress: Callable[[Json], None]) -> Json:
+        return self._mast.speed(node, seconds, progress)
+
+    def aim(self, node: str, viewer: bool = False) -> Json:
+        """A viewer may be anyone who can reach the live page."""
+        return self._mast.aim(node, viewer)
 
     def stop(self) -> None:
         self._stopping = True

@@ -8,11 +8,13 @@ SPANS = 3  # in a row to change the verdict, so that one stall or one lull does 
 class Load:
     def __init__(self) -> None:
         self.overloaded = False
+        self.worked = 0.0  # seconds without rest, in all
         self._seconds = self._rested = 0.0
         self._against = 0
 
     def note(self, seconds: float, rested: float) -> bool:
         """Says whether the verdict has changed."""
+        self.worked += seconds - rested
         self._seconds += seconds
         self._rested += rested
         if self._seconds < SPAN_SECONDS:

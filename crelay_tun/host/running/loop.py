@@ -72,6 +72,7 @@ class Loop:
     def run(self) -> None:
         node, tun, mailbox, readers = self._node, self._tun, self._mailbox, self._readers
         overlay, deliveries, events = node.overlay, node.deliveries, node.events
+        questions = overlay.speed.questions
         read = io.FileIO(tun, "r", closefd=False).read  # gives None when empty, where os.read would raise
         routes, spacing = None, Spacing()
         radios: list[Radio] = []
@@ -143,7 +144,7 @@ class Loop:
                 except OSError:  # the interface is down, or this is no packet for it
                     node.counters.dropped["device"] += 1
 
-            if now >= self.attend_at or events or overlay.answers or overlay.routes is not routes:
+            if now >= self.attend_at or events or overlay.answers or questions or overlay.routes is not routes:
                 routes = overlay.routes
                 self._attend(now)
             radios_due = now if self._changed else math.inf

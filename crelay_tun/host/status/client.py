@@ -9,6 +9,7 @@ import os
 import re
 import socket
 import struct
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +18,14 @@ from crelay_tun.host.errors import UserError
 PREFIX = "crelay-tun/"
 MAX_REPLY_BYTES = 32 << 20
 WAIT_SECONDS = 15.0
+MAX_SPEED_SECONDS = 60  # each way; a far end allows no more
 
 _LISTED = re.compile(rf" 00010000 0001 01 +\d+ @({PREFIX}([\w.-]+)/[0-9a-f]+)$", re.MULTILINE | re.ASCII)
 
 
 def ask(command: str, interface: str | None = None, **more: object) -> dict[str, Any]:
     with connect(interface) as connection:
-        return exchange(connection, command, **more)
+        return exchange(connection, command, None, **more)
 
 
 def connect(interface: str | None = None) -> socket.socket:
@@ -50,11 +52,17 @@ def connect(interface: str | None = None) -> socket.socket:
     raise UserError(f"no daemon is running {where}{ignored}; start one with `crelay-tun up`")
 
 
-def exchange(connection: socket.socket, command: str, **more: object) -> dict[str, Any]:
+def exchange(
+    connection: socket.socket, command: str, progress: Callable[[Any], None] | None = None, **more: object
+) -> dict[str, Any]:
+    """A request that takes long is answered by lines of progress first."""
     try:
         connection.sendall(json.dumps({"command": command, **more}).encode() + b"\n")
         with connection.makefile("rb") as stream:
             reply = json.loads(stream.readline(MAX_REPLY_BYTES))
+            while progress and isinstance(reply, dict) and "progress" in reply:
+                progress(reply["progress"])
+                reply = json.loads(stream.readline(MAX_REPLY_BYTES))
     except (OSError, ValueError):
         reply = None
     if not isinstance(reply, dict):

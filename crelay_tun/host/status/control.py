@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 from crelay_tun.host.errors import UserError
 from crelay_tun.host.status import views
-from crelay_tun.host.status.client import PREFIX, peer_uid
+from crelay_tun.host.status.client import MAX_SPEED_SECONDS, PREFIX, peer_uid
 from crelay_tun.host.status.serving import MAX_CLIENTS, Allowance, Listener
 from crelay_tun.host.status.snapshot import Snapshot
 
@@ -36,6 +36,10 @@ class Controlled(Protocol):
 
     def probe(self, node: int, seconds: float) -> float | None: ...
 
+    def speed(self, node: int, seconds: float, progress: Callable[[dict[str, Any]], None]) -> dict[str, Any]: ...
+
+    def aim(self, node: str, viewer: bool = False) -> dict[str, Any]: ...
+
     def stop(self) -> None: ...
 
 
@@ -53,6 +57,11 @@ def _serve(client: socket.socket, daemon: Controlled) -> None:
     except UserError as error:
         reply = json.dumps({"error": str(error)})
     client.sendall(reply.encode() + b"\n")
+
+
+def _tell(client: socket.socket, progress: dict[str, Any]) -> None:
+    """It raises if the client has gone, which ends the work."""
+    client.sendall(json.dumps({"progress": progress}).encode() + b"\n")
 
 
 def _parse(line: bytes) -> dict[str, Any]:
@@ -75,6 +84,12 @@ def _answer(request: dict[str, Any], client: socket.socket, daemon: Controlled) 
                 return json.dumps({"seconds": daemon.probe(node, seconds)})
             finally:
                 _probing.release()
+        case {"command": "speed", "node": int(node), "seconds": int(whole)} if 0 < whole <= MAX_SPEED_SECONDS:
+            if peer_uid(client) not in (0, os.geteuid()):
+                raise UserError("only root and the daemon's own user may load the mesh with a speed test; use sudo")
+            return json.dumps(daemon.speed(node, whole, lambda progress: _tell(client, progress)))
+        case {"command": "aim", "node": str(word)}:
+            return json.dumps(daemon.aim(word))
         case {"command": "down"}:
             if peer_uid(client) not in (0, os.geteuid()):
                 raise UserError("only root and the daemon's own user may stop it; use sudo")

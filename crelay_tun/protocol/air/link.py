@@ -34,6 +34,7 @@ class Link:
         self._neighbours, self._pacer, self._turns, self._crowd = neighbours, Pacer(), Turns(rng), Crowd()
         self._driver, self._body = Driver(radio.rates), Body(radio.max_body)
         self._used = 0.0  # seconds of air, heard or sent
+        self._sent_seconds = self._heard_seconds = 0.0
         self._last_long = -math.inf  # when a long frame was last heard or sent
         self._meant_for = -1  # the label of the latest long frame's next hop
         self._latest: Ticket | None = None  # the frame last handed to the driver, until it is known to have arrived
@@ -51,6 +52,7 @@ class Link:
         self.rates = self._driver.usable
         self._rates, self.automatic = Rates(self.rates), len(self.rates) > 1
         self.slowest = self._rates.slowest
+        self._wait = self.slowest.wait
         self.timing = TYPICAL if self.automatic else timing_of(self.slowest, self.slowest)
         self._lag = Lag(self.timing.frame)
         self._choice = Choice(self.slowest, 0, 0, 0.0)
@@ -60,7 +62,8 @@ class Link:
     def report(self) -> LinkReport:
         stuck, body = self._driver.stuck, self._body
         ignored = tuple(rate.name for rate in self._driver.asked if rate not in self.rates and not stuck)
-        return LinkReport(body.limit, body.found, stuck.name if stuck else None, ignored, self._pacer.verdict)
+        name, totals = stuck.name if stuck else None, (self._sent_seconds, self._heard_seconds)
+        return LinkReport(body.limit, body.found, name, ignored, self._pacer.verdict, (), *totals)
 
     # Rates and lengths.
 
@@ -162,6 +165,7 @@ class Link:
         size = len(frame) + FCS_BYTES
         seconds = rate.airtime(size)
         self._pacer.send(ticket, frame, seconds, seconds + rate.wait, now)
+        self._sent_seconds += seconds + rate.wait
         if has_data and self._meant_for >= 0:
             self._body.sent(size - MAC_BYTES, counter)
         self._use(size, seconds, now)
@@ -172,9 +176,15 @@ class Link:
     def echoed(self, frame: bytes, now: float) -> None:
         self._pacer.echoed(frame, now)
 
+    def occupied(self, size: int, mbps: float | None) -> float:
+        """Count another radio's frame, legible or not. Returns its air time."""
+        seconds = ((rate_heard(mbps) if mbps else None) or self.slowest).airtime(size)
+        self._heard_seconds += seconds + self._wait
+        return seconds
+
     def heard(self, label: int | None, hold: float, size: int, mbps: float | None, now: float) -> None:
         """Note a frame of this mesh. It has a label only if it is known to be live."""
-        seconds = ((rate_heard(mbps) if mbps else None) or self.slowest).airtime(size)
+        seconds = self.occupied(size, mbps)
         self._pacer.heard(seconds, now)
         if label is not None:
             self._use(size, seconds, now)

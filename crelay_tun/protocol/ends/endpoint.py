@@ -6,6 +6,7 @@ from math import inf
 
 from crelay_tun.protocol.ends import tuning
 from crelay_tun.protocol.ends.bucket import Bucket
+from crelay_tun.protocol.ends.load import Load
 from crelay_tun.protocol.ends.peer import Peer, Receiver
 from crelay_tun.protocol.report import Counters, Event
 from crelay_tun.protocol.settings import Settings
@@ -51,6 +52,12 @@ class Endpoint:
             longest = max(self._peers.values(), key=lambda other: other.queued)
             longest.shed(now)
             self._review(longest)
+
+    def load(self, node: int, load: Load | None, now: float) -> None:
+        """Draw bulk packets from a speed test too, or with None no longer. Call it again when its backlog changes."""
+        if peer := self._peers.get(node) or self._meet(node, now):
+            peer.load(load)
+            self._review(peer)
 
     def has_session(self, node: int) -> bool:
         return node in self._peers and self._peers[node].has_session

@@ -9,3 +9,7 @@ BROADCAST: Final = 3
 PROBE: Final = 4
 ANSWER: Final = 5
 MOVED: Final = 6  # only inside a broadcast
+LOAD: Final = 16  # of a speed test
+LOADED: Final = 17  # acknowledges that
+SPEED: Final = 18  # steers a speed test
+BEACON: Final = 19  # of aiming, between two nodes that do not both hear each other

@@ -6,6 +6,7 @@ from typing import Final
 
 from crelay_tun.protocol.ends import kinds, tuning
 from crelay_tun.protocol.ends.bucket import Bucket
+from crelay_tun.protocol.ends.load import Load
 from crelay_tun.protocol.ends.order import ORDER_MASK, Resequencer
 from crelay_tun.protocol.ends.queue import SourceQueue
 from crelay_tun.protocol.report import Counters
@@ -33,6 +34,7 @@ class Peer:
         self._priced = -1  # the version of the mesh to which the queue is scaled
         self._orders = [0, 0]
         self._epoch = b""
+        self._load: Load | None = None
         self._counters = counters
         self._receiver = receiver
 
@@ -69,6 +71,9 @@ class Peer:
         if self.channel.sending is None:
             self.channel.start(now)
 
+    def load(self, load: Load | None) -> None:
+        self._load = load
+
     def shed(self, now: float) -> None:
         self.queue.shed(now)
 
@@ -93,19 +98,23 @@ class Peer:
 
     def backlog(self, lane: int) -> int:
         if lane == BULK:
-            return self.queue.bulk_packets if self.channel.sending else 0
+            return self.queue.bulk_packets + (self._load.backlog if self._load else 0) if self.channel.sending else 0
         return len(self.channel.outbox) + (len(self.queue.urgent) if self.channel.sending else 0)
 
     def take(self, lane: int, now: float) -> bytes | None:
         channel, queue = self.channel, self.queue
-        session = channel.ready(lane, now) if (queue.urgent if lane else queue.bulk_packets) else None
+        load = self._load if self._load and lane == BULK and self._load.backlog else None
+        session = channel.ready(lane, now) if load or (queue.urgent if lane else queue.bulk_packets) else None
         if lane == URGENT and channel.outbox:
             return channel.take_message()
         if session is None:
             return None
-        arrival, kind, payload, _ = queue.pop_urgent() if lane else queue.pop_bulk(now)
-        self._counters.queue_delay_seconds += now - arrival
-        self._counters.queue_departures += 1
+        if load and (not queue.bulk_packets or self._orders[lane] & 1):  # a test leaves the host every other packet
+            kind, payload = load.take()
+        else:
+            arrival, kind, payload, _ = queue.pop_urgent() if lane else queue.pop_bulk(now)
+            self._counters.queue_delay_seconds += now - arrival
+            self._counters.queue_departures += 1
         # Numbered only now, so that the queue's drops leave no gap for the far end to wait on.
         order = self._orders[lane]
         self._orders[lane] = (order + 1) & ORDER_MASK

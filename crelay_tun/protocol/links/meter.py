@@ -113,6 +113,10 @@ class Meter:
         """At this moment."""
         return self._gauge.level + self._gauge.offset
 
+    def snr_of(self, signal_dbm: float | None) -> float:
+        """Of the frame just heard, with no memory of those before it where the driver gives a signal."""
+        return self.snr() if signal_dbm is None else signal_dbm + self._gauge.offset
+
     def reading(self, label: int, counter: int, now: float) -> Reading:
         db = self.snr() - self._allowance(now) if now - self._gauge.at < FRESH else None
         return Reading(label, db, self.mbps or 0.0, counter, max(self._longest, self._longest_before))

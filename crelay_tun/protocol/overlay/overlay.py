@@ -12,6 +12,7 @@ from crelay_tun.protocol.overlay.broadcast import MAX_HELD, MAX_ORIGINS, MAX_WAI
 from crelay_tun.protocol.overlay.port import Port
 from crelay_tun.protocol.overlay.problems import find_problems, undelivered, wrong_source
 from crelay_tun.protocol.overlay.receipts import TOKEN, Receipts
+from crelay_tun.protocol.overlay.speed import Speed
 from crelay_tun.protocol.overlay.stations import MAX_STATIONS
 from crelay_tun.protocol.overlay.tap import TapPort
 from crelay_tun.protocol.overlay.tun import TunPort
@@ -43,6 +44,8 @@ class Overlay:
         self.routes: frozenset[Network] = frozenset()
         self.answers: deque[Answer] = deque(maxlen=MAX_PROBES)
         self.undelivered: dict[int, tuple[int, bool]] = {}  # nodes that have a route and get nothing, with the cause
+        self.speed = Speed(settings.id, endpoint, entropy)
+        self._beacons: Callable[[int, bytes, float], None] = lambda peer, payload, now: None
         self._review_at = inf
         self._settings = settings
         self._mesh = mesh
@@ -65,7 +68,7 @@ class Overlay:
 
     @property
     def deadline(self) -> float:
-        return min(self._review_at, self._broadcaster.deadline, self._receipts.deadline)
+        return min(self._review_at, self._broadcaster.deadline, self._receipts.deadline, self.speed.deadline)
 
     def send(self, packet: bytes, now: float) -> None:
         self._counters.packets_sent += 1
@@ -73,6 +76,9 @@ class Overlay:
         if self._review_at == inf:
             self._review_at = now + REVIEW_SECONDS
         self._port.send(packet, now)
+
+    def pass_beacons_to(self, taker: Callable[[int, bytes, float], None]) -> None:
+        self._beacons = taker
 
     def probe(self, node: int, now: float) -> int:
         """Ask a node to answer, whatever its device and addresses. The answer will bear the token returned."""
@@ -93,6 +99,7 @@ class Overlay:
         self._broadcaster.tick(now)
         self._port.tick(now)
         self._receipts.tick(now)
+        self.speed.tick(now)
         self._review_delivery(now)
         refused = self._port.refused
         if refused and not self._refusal_logged:
@@ -136,6 +143,12 @@ class Overlay:
             number = int.from_bytes(payload[:_TOKEN_BYTES])
             if number in self._probes and self._probes[number][0] == peer:
                 self.answers.append(Answer(number, peer, now - self._probes.pop(number)[1]))
+        elif kind in (kinds.LOAD, kinds.LOADED):
+            self.speed.carried(peer, kind, payload, now)
+        elif kind == kinds.BEACON:
+            self._beacons(peer, payload, now)
+        elif kind == kinds.SPEED:
+            self.speed.steered(peer, payload, now)
         else:
             self._counters.dropped["wrong_kind"] += 1
 

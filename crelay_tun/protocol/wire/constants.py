@@ -34,3 +34,4 @@ SUMMARY: Final = 12
 READING: Final = 13
 PROBE: Final = 14
 PORT: Final = 15
+BEACON: Final = 24

@@ -134,18 +134,18 @@ def _write_radio(rates: tuple[Phy, ...], body: int, links: dict[int, Reception])
     signals = b"".join(
         bytes((pack_db(each.snr), min(255, round(_FADING_STEPS * each.fading)))) for each in links.values()
     )
-    abilities = _ABILITIES.pack(body, _mask(rates) if len(rates) > 1 else 0)
+    abilities = _ABILITIES.pack(body, pack_rates(rates) if len(rates) > 1 else 0)
     return announce(_LINKS, measured) + announce(_RADIO, abilities) + announce(_SIGNALS, signals)
 
 
-def _mask(rates: tuple[Phy, ...]) -> int:
+def pack_rates(rates: tuple[Phy, ...]) -> int:
     names = {rate.name for rate in rates}
     mask = sum(1 << bit for bit, rate in enumerate(ladder(streams=2)) if rate.name in names)
     return mask | _WIDE * any(rate.wide for rate in rates) | _SHORT_GUARD * any(rate.short_guard for rate in rates)
 
 
 @lru_cache(maxsize=16)
-def _rates(mask: int) -> tuple[Phy, ...]:
+def unpack_rates(mask: int) -> tuple[Phy, ...]:
     every = ladder(True, 2, bool(mask & _WIDE), bool(mask & _SHORT_GUARD))
     return tuple(rate for bit, rate in enumerate(every) if mask >> bit & 1)
 
@@ -212,7 +212,7 @@ def _read_radio(
                 links[sender] = Reception(erasure / 255, damaged / 255, error / _ERROR_STEPS, short / 255)
         elif kind == _RADIO and len(each) >= _ABILITIES.size:
             longest, mask = _ABILITIES.unpack_from(each)
-            max_body, rates = min(MAX_BODY, max(MIN_BODY, longest)), _rates(mask)
+            max_body, rates = min(MAX_BODY, max(MIN_BODY, longest)), unpack_rates(mask)
         elif kind == _SIGNALS:
             signals = each
         elif kind == _SENDERS:

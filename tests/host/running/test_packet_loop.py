@@ -28,7 +28,7 @@ class Bench:
         self.host, self.tun = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET | socket.SOCK_NONBLOCK)
         self.calls, self.delays, self.polls = [], [], []
         self.deliveries, self.events, self.counters = deque(), deque(), Counters()
-        self.overlay = SimpleNamespace(routes=frozenset(), answers=deque())
+        self.overlay = SimpleNamespace(routes=frozenset(), answers=deque(), speed=SimpleNamespace(questions=()))
         radio = SimpleNamespace(fileno=lambda: RADIO_FD, read=self.read, write=None, tick=abs, deadline=math.inf)
         self.loop = loop.Loop(self, self.tun.fileno(), Mailbox(), lambda now: None)
         self.loop.use({0: radio})

@@ -1,0 +1,1 @@
+"""What `speed` and `aim` ask of a daemon."""

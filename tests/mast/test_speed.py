@@ -1,0 +1,164 @@
+"""Speed tests in virtual time, with the daemons' own load."""
+
+import pytest
+
+from crelay_tun.host.errors import UserError
+from crelay_tun.lab.sim.traffic import Stream
+from crelay_tun.protocol.overlay import speed
+from crelay_tun.protocol.phy import RATES
+from crelay_tun.protocol.wire import vitals
+from crelay_tun.protocol.wire.announcements import Malformed
+from tests.mast.meshes import Net
+
+SLOW = {"phy": RATES["2"]}  # few packets, so little CPU
+
+
+def limits(result):
+    found = [result[way]["limit"] for way in ("out", "in")]
+    return [(each["cause"], "".join(each[end]["name"] for end in ("from", "to") if each[end])) for each in found]
+
+
+def until_inward(net, trial):
+    while net.step("a", trial).get("way") != "in":
+        pass
+
+
+def test_goodput_is_what_the_hosts_packets_get_and_none_reaches_a_host():
+    net = Net({"a-b": 15}, **SLOW)
+    result = net.speed("a", "b", 3)
+    assert not (net.totals()["packets_delivered"] or net.node("a").counters.dropped or net.node("b").counters.dropped)
+    stream = Stream(net, "a", "b", 1500)
+    stream.start(1 / 200)
+    net.run(4)
+    payload_mbps = len(stream.arrived) / 4 * 1448 * 8e-6
+    for way in "out", "in":
+        assert result[way]["goodput_mbps"] == pytest.approx(payload_mbps, rel=0.1)
+        assert result["idle_round_trip_seconds"] < result[way]["round_trip_seconds"] < 0.2
+    assert limits(result) == [("rate", "ab"), ("rate", "ba")]
+
+
+def test_the_weak_hop_is_named_each_way():
+    result = Net({"a-b": 20, "b-c": 1, "c-d": 20}).speed("a", "d")
+    assert limits(result) == [("signal", "bc"), ("signal", "cb")]
+    assert [node["name"] for node in result["in"]["path"]] == list("dcba")
+
+
+def test_a_driver_that_keeps_to_a_slow_rate_is_blamed_and_not_the_signal():
+    assert limits(Net({"a-b": 20}, stuck="2").speed("a", "b")) == [("driver", "ab"), ("driver", "ba")]
+
+
+def test_other_wifi_is_a_busy_channel():
+    net = Net({"a-b": 15, "b-c": 15}, **SLOW)
+    net.foreign["c"] = 0.4
+    result = net.speed("a", "c")
+    assert limits(result) == [("busy", "bc"), ("busy", "cb")]
+    assert "40% of the air at c" in result["out"]["limit"]["text"]
+
+
+@pytest.mark.parametrize(("source", "goal", "text"), [("c", "d", "of the air"), ("a", "b", "a was sending")])
+def test_so_is_the_meshs_other_traffic_which_still_gets_through(source, goal, text):
+    net = Net({"a-b": 15, "c-d": 15, "a-c": 15, "b-c": 15}, **SLOW)
+    stream = Stream(net, source, goal, 1500)
+    stream.start(1 / 60)
+    limit = net.speed("a", "b", 3)["out"]["limit"]
+    assert limit["cause"] == "busy" and text in limit["text"]
+    assert len(stream.arrived) > 0.7 * len(stream.sent)
+
+
+def stall(net, name):
+    net.stall(name, 0.17)
+    net.at(net.now + 0.2, lambda: stall(net, name))
+
+
+def test_a_busy_cpu_is_blamed_only_if_the_air_has_room():
+    net = Net({"a-b": 15}, **SLOW)
+    net.cpu["b"] = 0.9
+    assert limits(net.speed("a", "b"))[0] == ("rate", "ab")
+    stall(net, "b")
+    result = net.speed("a", "b")
+    assert limits(result)[1] == ("cpu", "ba") and "daemon on b" in result["in"]["limit"]["text"]
+
+
+def test_idle_air_with_a_resting_cpu_is_the_drivers_doing():
+    net = Net({"a-b": 15}, **SLOW)
+    stall(net, "b")
+    assert limits(net.speed("a", "b"))[1] == ("driver", "ba")
+
+
+def test_a_relay_that_answers_no_questions_leaves_the_figures_and_is_named():
+    net = Net({"a-b": 15, "b-c": 15}, **SLOW)
+    net.mute.add("b")
+    out = net.speed("a", "c")["out"]
+    assert out["goodput_mbps"] > 0.6
+    assert out["limit"]["cause"] == "unknown" and out["limit"]["text"].startswith("b did not say")
+
+
+@pytest.mark.parametrize(("leaves", "seconds"), [("closes", 0.0), ("hangs", speed.LEASE), ("dies", speed.LEASE)])
+def test_the_far_ends_load_stops_when_the_asker_goes(leaves, seconds):
+    net = Net({"a-b": 15}, **SLOW)
+    trial = net.trial("a", "b", 5)
+    until_inward(net, trial)
+    net.run(0.3)
+    load = net.node("b").overlay.speed.load
+    assert load.sending
+    if leaves == "closes":
+        net.do("a", lambda _: trial.close(net.now))
+    elif leaves == "dies":
+        net.stop("a")
+    net.run(seconds + 0.2)
+    sent = load.sent
+    net.run(2 * speed.LEASE)
+    assert load.sent == sent and net.node("b").overlay.speed.load is None
+
+
+def test_no_orders_keep_a_load_going_for_over_a_minute():
+    net = Net({"a-b": 15}, **SLOW)
+    far, order = net.node("b").overlay.speed, bytes([speed.ORDER, *bytes(12), 0xFF, 0xFF, 0xFF, 0xFF])
+    sending = []
+    for second in range(70):
+        far.steered(net.settings["a"].id, order, net.now + second)
+        sending.append(far.load.sending)
+    assert sending == [True] * 60 + [False] * 10
+    assert far.load.size == 2000
+
+
+def test_a_node_takes_part_in_one_test_at_a_time():
+    net = Net({"a-b": 15, "b-c": 15}, **SLOW)
+    first = net.trial("a", "b", 5)
+    while not net.step("a", first):
+        pass
+    with pytest.raises(UserError, match="b is in another speed test"):
+        net.speed("c", "b")
+    with pytest.raises(UserError, match="another node is running a speed test"):
+        net.speed("b", "c")
+
+
+def test_a_far_end_that_goes_is_reported():
+    net = Net({"a-b": 15}, **SLOW)
+    trial = net.trial("a", "b", 30)
+    while not net.step("a", trial):
+        pass
+    net.stop("b")
+    with pytest.raises(UserError, match="b has stopped answering"):
+        for _ in range(150):
+            net.step("a", trial)
+
+
+def test_messages_that_are_cut_short_do_no_harm():
+    net = Net({"a-b": 15}, **SLOW)
+    far = net.node("b").overlay.speed
+    for what in range(6):
+        for size in range(40):
+            far.steered(net.settings["a"].id, (bytes([what]) + b"\xff" * 40)[:size], net.now)
+    net.run(2 * speed.LEASE + 0.1)
+    assert far.load is None
+
+    exits = (vitals.Exit(7, None, vitals.FIXED, 3.5, 1.0, 2.0, 3.0, "mcs7"),)
+    whole = vitals.Vitals(1.0, 0.5, 0.25, 9, 80, (vitals.Air(1, 2412, 1.0, 2.0, 3.0),), ((7, vitals.WIRE),), exits)
+    written = vitals.write(whole)
+    assert vitals.read(written) == whole
+    for size in range(len(written)):
+        try:
+            assert not vitals.read(written[:size]).exits
+        except Malformed:
+            continue
