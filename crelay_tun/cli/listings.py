@@ -76,6 +76,9 @@ def links(interface: options.Daemon = None, as_json: options.Json = False) -> No
         _print_neighbours(reply["neighbours"], len(reply["neighbours"]), named=True)
     else:
         print("No node is heard; `crelay-tun status` says why.")
+    if not as_json and reply.get("wires"):
+        print()
+        _print_wires(reply["wires"])
 
 
 def routes(interface: options.Daemon = None, as_json: options.Json = False) -> None:
@@ -201,6 +204,27 @@ def _print_neighbours(neighbours: list[Json], most: int, named: bool) -> None:
     )
     if len(neighbours) > most:
         print(f"and {len(neighbours) - most} more: `crelay-tun links` lists all")
+
+
+def _print_wires(wires: list[Json]) -> None:
+    label = Labels(end for wire in wires for end in wire["ends"])
+    rows: list[tuple[str, ...]] = []
+    for wire in wires:
+        name = f"{wire['kind']} {wire['name']}"
+        rows += [
+            (
+                name,
+                end["state"],
+                label(end),
+                end["at"],
+                goodput({"goodput_mbps": end["mbps"]}) + ("" if end["measured"] else " (assumed)"),
+                f"{end['round_trip_seconds'] * 1000:.1f} ms",
+                share(end, "loss"),
+                f"{size(end['bytes']['received'])} / {size(end['bytes']['sent'])}",
+            )
+            for end in wire["ends"]
+        ] or [(name, "no node", "-", "-", "-", "-", "-", "-")]
+    print_table(("wire", "state", "node", "at", "rate", "round trip", "lost", "bytes in/out"), rows)
 
 
 def _print_remarks(mark: str, colour: str, remarks: list[str]) -> None:

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from crelay_tun.cli.sim import sim
+from crelay_tun.host.errors import UserError
 from crelay_tun.lab import topology
 from crelay_tun.lab.aerials import Aerials, radio_name, with_second_radio
 from crelay_tun.lab.emulated.shapes import CLEAN, line
@@ -98,3 +100,30 @@ def test_another_programs_channels_change_nothing():
 def test_a_mistake_is_named(channels, link, words):
     with pytest.raises(ValueError, match=words):
         topology.parse(graph({"a": channels, "b": [1]}, ("a", "b", link)))
+
+
+def simulated(capsys, path, **flags):
+    sim(path, settle=8, jobs=1, json=True, **flags)
+    return json.loads(capsys.readouterr().out)["cases"][0]
+
+
+def test_a_second_radio_is_compared_with_one_and_with_no_bound_of_one_air(tmp_path, capsys):
+    (path := tmp_path / "pair.json").write_text(topology.dump(line(2, CLEAN)))
+    case = simulated(capsys, path, flows=1, seconds=10, second_radio="other", html=tmp_path / "report.html")
+    assert list(case["systems"]) == ["crelay", "one-radio"] and case["flows"][0]["limit"] is None
+    assert 0.7 < case["systems"]["one-radio"]["crelay_total_gain"] < 1.3
+    path.write_text(EXAMPLE)
+    with pytest.raises(UserError, match="has its own radios or wires"):
+        sim(path, second_radio="same")
+
+
+@pytest.mark.parametrize("radios", [[1], []])
+def test_a_slow_wire_sets_the_pace_of_a_path(tmp_path, capsys, radios):
+    slow = {"over": "wire", "mbps": 2, "delay": "10 ms"}
+    first = {"snr": 25} if radios else {"over": "wire"}
+    (path := tmp_path / "mesh.json").write_text(
+        graph({"a": radios, "b": radios, "c": []}, ("a", "b", first), ("b", "c", slow))
+    )
+    case = simulated(capsys, path, flow=("a", "c"), seconds=2, svg=tmp_path)
+    assert case["mixed"] and case["flows"][0]["hops"] == 2
+    assert 1.4 < case["systems"]["crelay"]["mbit_per_s"] < 2 and not case["systems"]["crelay"]["corrupt"]

@@ -11,6 +11,7 @@ from crelay_tun.lab.aerials import radio_name, with_second_radio
 from crelay_tun.lab.channel import ChannelLink
 from crelay_tun.lab.emulated.station import COMMAND, wait_for
 from crelay_tun.lab.emulated.traffic import Stream, transfer
+from crelay_tun.lab.fittings import Wire
 from crelay_tun.lab.sim.crelay import Simulation
 from tests.host.samples import write
 from tests.mesh.fixtures import CLEAN, emulated, line
@@ -25,23 +26,29 @@ def heard(station):
 
 @pytest.fixture(scope="module")
 def bridged():
-    """n1 ~~ channel 1 ~~ n2 ~~ channel 11 ~~ n3"""
-    channels = {"n1": ("2412",), "n2": ("2412", "2462"), "n3": ("2462",)}
-    with emulated(replace(line(3, CLEAN), channels=channels), rate="11") as mesh:
+    """n1 ~~ channel 1 ~~ n2 ~~ channel 11 ~~ n3 --- n4, which has no radio"""
+    channels = {"n1": ("2412",), "n2": ("2412", "2462"), "n3": ("2462",), "n4": ()}
+    wires = dict.fromkeys([("n3", "n4"), ("n4", "n3")], Wire())
+    with emulated(
+        topology.Topology(list(channels), line(3, CLEAN).links, channels=channels, wires=wires), rate="11"
+    ) as mesh:
         mesh.start()
-        mesh.wait_connected("n1", "n3")
-        mesh.wait_connected("n3", "n1")
+        mesh.wait_connected("n1", "n4")
+        mesh.wait_connected("n4", "n1")
         yield mesh
 
 
 def test_a_node_with_two_radios_joins_two_channels_and_every_view_names_them(bridged):
-    one, two, three = bridged
+    one, two, three, four = bridged
     data = os.urandom(100_000)
     assert transfer(one, three, three.address, data) == data
     status, metrics = two.json("status"), two.metrics()
     assert {each["name"]: each["links"][0]["via"] for each in status["neighbours"]} == {"n1": "mon0", "n3": "mon1"}
     assert status["radio"] == status["radios"][0] and status["radios"][1]["shares_channel"] == []
-    assert two.json("trace", "n3")["via"] == ["mon1"]
+    trace = two.json("trace", "n4")
+    assert (trace["via"], [hop["over"] for hop in trace["hops"]]) == (["mon1"], ["radio", "wire"])
+    ((end,),) = (wire["ends"] for wire in four.json("links")["wires"])
+    assert (end["name"], end["state"]) == ("n3", "up") and four.cli("status").stdout.startswith("Working: ")
     assert metrics.total("crelay_link_goodput_bytes_per_second", via="mon1", neighbour_name="n3") > 0
     assert metrics.total("crelay_link_up", over="radio") == metrics.total("crelay_neighbours") == 2
 
@@ -51,9 +58,10 @@ def test_the_simulator_runs_the_topology_that_an_end_sees(bridged):
     ids = {mesh.label(node): node for node in mesh.nodes}
     assert mesh.channels[ids["n2"]] == (*mesh.channels[ids["n1"]], *mesh.channels[ids["n3"]])
     assert len(set(mesh.channels[ids["n2"]])) == 2 and len(mesh.links) == 4
+    assert mesh.channels[ids["n4"]] == () and (ids["n3"], ids["n4"]) in mesh.wires
     sim = Simulation(mesh)
     sim.run(1)
-    assert sim.run_until(lambda: len(sim.report(ids["n1"]).routes) == 2, 60) is not None
+    assert sim.run_until(lambda: len(sim.report(ids["n1"]).routes) == 3, 60) is not None
 
 
 def test_radios_come_and_go_under_one_connection_and_the_id_stays():

@@ -1,5 +1,6 @@
 """A snapshot as Prometheus metrics. docs/metrics.md lists them, and programs rely on the names."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -40,6 +41,7 @@ class _Collector(Collector):
         yield from _traffic(self.snapshot.counters)
         yield from _coding(self.snapshot.counters)
         yield from _links(self.snapshot)
+        yield from _wires(self.snapshot)
         yield from _mesh(self.snapshot)
 
 
@@ -143,6 +145,22 @@ def _heard(prefix: str, labels: str, reports: Mapping[tuple[str, ...], Neighbour
     yield _gauge(f"{prefix}_goodput_bytes_per_second", "What the way out should carry alone.", labels, goodputs)
     silences = ((who, n.silent_seconds) for who, n in rows)
     yield _gauge(f"{prefix}_silent_seconds", "Time since it was last heard.", labels, silences)
+
+
+def _wires(snapshot: Snapshot) -> Iterator[Metric]:
+    """Those that stand by too. A node that calls one listener from two addresses has one series."""
+    labels = "neighbour neighbour_name over via"
+    trips: dict[tuple[str, ...], float] = {}
+    sizes: Counter[tuple[str, ...]] = Counter()
+    for end in snapshot.report.wires:
+        who = show_id(end.node), snapshot.name(end.node), "wire", end.name
+        trips[who] = min(end.round_trip_seconds, trips.get(who, end.round_trip_seconds))
+        sizes.update({(*who, "sent"): end.bytes_sent, (*who, "received"): end.bytes_received})
+    yield _gauge("link_round_trip_seconds", "Over a wire.", labels, trips.items())
+    family = CounterMetricFamily("crelay_link_bytes", "UDP payload on a wire.", labels=[*labels.split(), "direction"])
+    for values, total in sizes.items():
+        family.add_metric(values, total)
+    yield family
 
 
 def _mesh(snapshot: Snapshot) -> Iterator[Metric]:

@@ -54,7 +54,10 @@ class Snapshot:
         """A neighbour's best link; and where that is a wire, which has no signal, that of its best radio link."""
         best = self.heard[node][0]
         radio = next((way for way in self.heard[node] if way.radio is not None), best)
-        return replace(best, signal_dbm=radio.signal_dbm, mbps=radio.mbps)
+        inbound, outbound = replace(best.inbound, snr=radio.inbound.snr, fading=radio.inbound.fading), best.outbound
+        if outbound and radio.outbound:
+            outbound = replace(outbound, snr=radio.outbound.snr, fading=radio.outbound.fading)
+        return replace(best, inbound=inbound, outbound=outbound, signal_dbm=radio.signal_dbm, mbps=radio.mbps)
 
     def devices(self, indexes: Iterable[int]) -> list[str]:
         wanted = set(indexes)

@@ -10,6 +10,7 @@ from crelay_tun.host.status.snapshot import Snapshot
 from crelay_tun.protocol.phy import FULL_PACKET
 from crelay_tun.protocol.report import ChannelReport, NeighbourReport, Prospect, Report, RouteReport, goodput_mbps
 from crelay_tun.protocol.view import Member, Reception, Wired
+from crelay_tun.protocol.wires.report import WireReport
 
 Json = dict[str, Any]
 
@@ -41,7 +42,7 @@ def status(snapshot: Snapshot) -> Json:
         "key_fingerprints": list(snapshot.fingerprints),
         "radio": radios[0] if radios else NO_RADIO,
         "radios": radios,
-        "wires": [{"name": wire.name, "kind": wire.kind, "up": wire.up} for wire in snapshot.wires],
+        "wires": _wires(snapshot),
         "codec": snapshot.codec,
         "compiled": COMPILED,
         "metrics": snapshot.metrics,
@@ -76,7 +77,11 @@ def status(snapshot: Snapshot) -> Json:
 
 def links(snapshot: Snapshot) -> Json:
     neighbours = sorted(snapshot.heard.values(), key=lambda ways: (ways[0].inbound.erasure, ways[0].id))
-    return {"format": FORMAT, "neighbours": [_neighbour(each, snapshot) for each in neighbours]}
+    return {
+        "format": FORMAT,
+        "neighbours": [_neighbour(each, snapshot) for each in neighbours],
+        "wires": _wires(snapshot),
+    }
 
 
 def routes(snapshot: Snapshot) -> Json:
@@ -168,6 +173,34 @@ def _radio(radio: RadioStatus, snapshot: Snapshot) -> Json:
         "txpower_dbm": state.txpower,
         "max_frame": known.body if known else radio.max_body,
         "shares_channel": snapshot.devices(index for index in sharing if index != radio.index),
+    }
+
+
+def _wires(snapshot: Snapshot) -> list[Json]:
+    return [
+        {
+            "name": wire.name,
+            "kind": wire.kind,
+            "up": wire.up,
+            "ends": [
+                _end(end, snapshot) for end in snapshot.report.wires if (end.kind, end.name) == (wire.kind, wire.name)
+            ],
+        }
+        for wire in snapshot.wires
+    ]
+
+
+def _end(end: WireReport, snapshot: Snapshot) -> Json:
+    return {
+        **_named(end.node, snapshot),
+        "at": end.address,
+        "state": end.state,
+        "mbps": round(end.mbps, 3),
+        "measured": end.measured,
+        "round_trip_seconds": round(end.round_trip_seconds, 6),
+        "loss": round(end.loss, 4),
+        "datagram_bytes": end.datagram_bytes,
+        "bytes": {"sent": end.bytes_sent, "received": end.bytes_received},
     }
 
 

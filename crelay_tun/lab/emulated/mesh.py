@@ -49,8 +49,18 @@ class Mesh:
                 radios = len(self.topology.channels_of(name))
                 station = Station(name, self._client, self._user, number, self.rate, self.key_file, radios)
                 self._stations[name] = stack.enter_context(contextlib.closing(station))
+            self._lay_wires()
             self._stack = stack.pop_all()
         return self
+
+    def _lay_wires(self) -> None:
+        """Each is a plain cable, whatever its rate, delay and loss; `Uplink` has those."""
+        for a, b in dict.fromkeys((min(ends), max(ends)) for ends in self.topology.wires):
+            near, far = self[a], self[b]
+            near.cable(f"wire{far.number}", far, f"wire{near.number}")
+            for station, device in (near, f"wire{far.number}"), (far, f"wire{near.number}"):
+                station.configure(device)
+                station.links.append(device)
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()

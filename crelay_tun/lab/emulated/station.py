@@ -64,16 +64,19 @@ class Station(Host):
         self._log = Path(client.ask("folder"), f"{number}.log")
         self._words: tuple[str | Path, ...] = ()
         self.radios = [RADIO.format(index) for index in range(radios)]
+        self.links: list[str] = []  # the devices of its cables
         for index in range(radios):
             self.plug(index)
 
     def start(
         self, *flags: str | Path, addresses: list[str] | None = None, key_file: Path | None = None, wait: bool = True
     ) -> None:
-        """Run `up` with the radios, rate, name, addresses and key filled in, and these flags after them."""
+        """Run `up` with the radios, links, rate, name, addresses and key filled in, and these flags after them."""
         words: list[str | Path] = ["--rate", self._rate, "--name", self.name]
         for radio in self.radios:
             words += ["--radio", radio]
+        for device in self.links:
+            words += ["--link", device]
         for address in [f"{self.address}/24"] if addresses is None else addresses:
             words += ["--address", address]
         words += ["--key-file", key_file or self._key_file]

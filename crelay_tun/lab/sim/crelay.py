@@ -14,6 +14,7 @@ from functools import partial
 
 from crelay_tun.lab.aerials import radio_name
 from crelay_tun.lab.medium import PLAIN_DBM, Arrival, Medium
+from crelay_tun.lab.sim.cables import DATE, Cables
 from crelay_tun.lab.sim.network import Conditions, Network
 from crelay_tun.lab.topology import Topology
 from crelay_tun.protocol.node import Node
@@ -25,6 +26,7 @@ from crelay_tun.secure.keys import Keyring, MeshKey
 START_SPREAD = 0.5  # seconds within which the nodes come up, so that their timers are not in step
 BACKLOG = 128  # inputs that the kernel holds for a daemon that is stalled
 LOG_LINES = 1000
+FAR_END = ("fe80::1", 1, b"")  # a wire has only one
 
 MakeNode = Callable[[Settings, float, random.Random, Callable[[int], bytes]], Node]
 
@@ -41,7 +43,7 @@ class Host:
 
 
 class Simulation(Network):
-    """To change links or watch frames, use `medium.set_link` and `medium.watchers`."""
+    """To change links or watch frames, use `medium.set_link` and `medium.watchers`; for wires, `cables.wires`."""
 
     def __init__(
         self, topology: Topology, conditions: Conditions | None = None, seed: int = 1, make_node: MakeNode = Node
@@ -50,6 +52,7 @@ class Simulation(Network):
         given, self._rng, self._make_node = self.conditions, self.rng("hosts"), make_node
         self.medium = Medium(topology, self.rates, given, self.rng("air"), self._heard, self._reported)
         self.air, self._radios, self._owner = self.medium.access, self.medium.aerials.of, self.medium.aerials.owner
+        self.cables = Cables(topology, self.rng("wires"))
         keys = Keyring(MeshKey(self._rng.randbytes(32)))
         self.settings = {
             name: Settings(
@@ -82,6 +85,9 @@ class Simulation(Network):
         self.stop(name)
         rng, entropy = (random.Random(self._rng.getrandbits(64)) for _ in range(2))
         node = self._make_node(self.settings[name], self.now + epoch, rng, entropy.randbytes)
+        if doors := self.cables.doors(name):
+            node.wires.set_date(DATE + self.now, self.now + epoch)
+            node.wires.configure(doors, self.now + epoch)
         self.hosts[name] = Host(name, node, epoch)
         self._poll(self.hosts[name])
 
@@ -147,6 +153,10 @@ class Simulation(Network):
         if (host := self.hosts.get(node)) and _holds(host, index):
             self._input(host, lambda now: host.node.echoed(frame, now, index))
 
+    def _over_wire(self, receiver: str, door: int, datagram: bytes) -> None:
+        if host := self.hosts.get(receiver):
+            self._input(host, partial(host.node.wires.receive, door, FAR_END, datagram))
+
     def _input(self, host: Host, give: Callable[[float], None]) -> None:
         if host.backlog is None:
             give(self.now + host.epoch)
@@ -166,6 +176,9 @@ class Simulation(Network):
         self._polls += 1
         for index, rate, frame in node.poll(now + host.epoch):
             self.medium.offer(self._radios[host.name][index], frame, rate, now)
+        while node.wires.posts:
+            for when, receiver, door, datagram in self.cables.carry(host.name, node.wires.posts.pop(0), now):
+                self.at(when + self.conditions.latency, partial(self._over_wire, receiver, door, datagram))
         if node.deadline - host.epoch + self._waking < host.alarm:
             self._set_alarm(host)
         while node.events:

@@ -11,6 +11,7 @@ from crelay_tun.host.radio.settings import RadioSettings, RadioState, RadioStatu
 from crelay_tun.host.status import metrics, views
 from crelay_tun.lab import topology
 from crelay_tun.protocol.report import Counters, NeighbourReport
+from tests.host.mixed import mixed
 from tests.host.samples import BARN, GOOD, KEY, MAST, POOR, ROOT, snapshot
 from tests.mesh.fixtures import need
 
@@ -96,7 +97,7 @@ def test_metrics_carry_the_right_numbers():
 
 
 def test_the_manual_lists_exactly_the_metrics_and_json_keys():
-    state = snapshot()
+    state = mixed()
     served = {re.sub("_(sum|count)$", "", s.name) for s in samples(state) if s.name.startswith("crelay_")}
     assert served == set(re.findall(r"(?m)^\| `(crelay_\w+)`", (ROOT / "docs/metrics.md").read_text()))
 
@@ -118,7 +119,7 @@ def test_a_peers_name_stays_a_label_and_shared_names_stay_apart():
 
 def test_promtool_finds_nothing_to_fault():
     need("promtool")
-    result = subprocess.run(["promtool", "check", "metrics"], input=metrics.render(snapshot()), capture_output=True)
+    result = subprocess.run(["promtool", "check", "metrics"], input=metrics.render(mixed()), capture_output=True)
     assert (result.returncode, result.stdout + result.stderr) == (0, b"")
 
 

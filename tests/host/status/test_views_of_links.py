@@ -1,39 +1,15 @@
-"""barn (us) reaches mast on two channels and by a cable; mast reaches pump on the second channel."""
+"""What the views say of a node with two radios and three wires."""
 
 import dataclasses
 import json
 
-from crelay_tun.cli.listings import print_status
-from crelay_tun.host.radio.settings import RadioSettings, RadioState, RadioStatus
+from crelay_tun.cli import listings
 from crelay_tun.host.status import views
-from crelay_tun.host.status.snapshot import WireStatus
 from crelay_tun.lab import topology
 from crelay_tun.lab.fittings import Wire
-from crelay_tun.protocol.report import ChannelReport, NeighbourReport, Prospect
-from crelay_tun.protocol.view import Reception, Wired
-from tests.host.samples import BARN, GOOD, MAST, POOR, PUMP, snapshot
+from tests.host.mixed import mixed
+from tests.host.samples import BARN, MAST, POOR, PUMP, snapshot
 from tests.host.status.test_snapshot_views import samples, value
-
-CABLE = Reception(0.01, 0, 0, 0.01)
-
-
-def mixed():
-    plain = snapshot()
-    (first,) = plain.report.neighbours
-    second = dataclasses.replace(first, inbound=GOOD, prospect=Prospect("mcs4", 20), radio=3)
-    cable = NeighbourReport(MAST, "mast", CABLE, CABLE, None, None, 0, Prospect("", 92), None, "eth0")
-    far, near = plain.report.routes
-    state = snapshot(
-        neighbours=(first, second, cable),
-        routes=(dataclasses.replace(far, over=("wire", "radio"), radios=()), dataclasses.replace(near, radios=(0, 3))),
-        channels=(
-            ChannelReport({BARN: 0, MAST: 1}, {(BARN, MAST): GOOD, (MAST, BARN): POOR}, {}),
-            ChannelReport({BARN: 3, MAST: 0, PUMP: 0}, plain.report.links, {(MAST, PUMP): Prospect("6", 4)}),
-        ),
-        wired=dict.fromkeys([(BARN, MAST), (MAST, BARN)], Wired(8e-6 * views.FULL_PACKET / 100, 0.004, 0.01)),
-    )
-    radios = (*plain.radios, RadioStatus(3, RadioSettings("wlan2"), RadioState(True, "wlan2")))
-    return dataclasses.replace(state, radios=radios, wires=(WireStatus("eth0", "link", True),))
 
 
 def test_a_neighbour_appears_once_with_its_best_link_and_lists_the_rest():
@@ -56,7 +32,7 @@ def test_released_metrics_keep_their_series_and_each_link_has_its_own():
     assert value(state, "crelay_neighbour_signal_dbm") == -71  # a wire has none, so it is the best radio's
     assert value(state, "crelay_neighbour_goodput_bytes_per_second") == 92e6 / 8
     assert value(state, "crelay_link_erasure_ratio", via="wlan1", direction="in") == POOR.erasure
-    assert {each[0] for each in series(snapshot()) if each not in series(state)} <= {"crelay_neighbour_snr_db"}
+    assert [each for each in series(snapshot()) if each not in series(state)] == []
 
 
 def test_a_route_names_the_links_that_it_takes():
@@ -77,11 +53,24 @@ def test_the_simulator_reads_channels_and_wires_back():
     assert mesh.wires[barn, mast] == Wire(100, 0.002, 0.01)
 
 
+def test_every_wire_is_listed_whether_it_carries_stands_by_or_has_no_node(capsys, monkeypatch):
+    monkeypatch.setattr(listings, "ask", lambda *_: views.links(mixed()))
+    listings.links()
+    assert [" ".join(row.split()) for row in capsys.readouterr().out.splitlines()[-3:]] == [
+        "link eth0 up mast fe80::1 100 Mbit/s 4.0 ms 1% 2 kB / 3 kB",
+        "listen 9778 standby mast fe80::1 100 Mbit/s (assumed) 4.0 ms 1% 2 kB / 3 kB",
+        "peer far:9778 no node - - - - - -",
+    ]
+    assert value(mixed(), "crelay_link_bytes_total", via="eth0", direction="received") == 2000
+    assert value(mixed(), "crelay_link_round_trip_seconds", via="9778") == 0.004
+    assert value(mixed(), "crelay_link_up", via="far:9778") == 0
+
+
 def test_a_node_with_no_radio_is_working_and_still_has_a_radio_object(capsys):
     state = mixed()
     report = dataclasses.replace(state.report, neighbours=state.report.neighbours[2:], radios={})
     status = views.status(dataclasses.replace(state, radios=(), report=report))
     assert status["radio"].keys() == views.status(state)["radio"].keys() and status["radios"] == []
-    print_status(status)
+    listings.print_status(status)
     shown = " ".join(capsys.readouterr().out.split())
     assert shown.startswith("Working: ") and "wires link eth0" in shown and "mast 10.77.0.2 eth0" in shown
