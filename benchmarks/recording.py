@@ -1,12 +1,13 @@
 """Whether a recording gives back the channel that it was made on, and its replay the daemon's goodput.
 
-    python benchmarks/recording.py [--only fixed|fading] [--seconds 60]
+    python benchmarks/recording.py [--only fixed|fading] [--seconds 50]
 
 Two real daemons on the emulated radio. Both run `record --test`; then one loads the link, first unrecorded and then
 recorded. Each recording goes through `report` and `sim --replay`. Takes five minutes. Needs root or user namespaces.
 """
 
 import argparse
+import contextlib
 import json
 import random
 import re
@@ -80,25 +81,42 @@ def carried(stream, daemon, seconds):
     return packets / (time.monotonic() - began), 1e6 * (cpu_seconds(daemon) - cpu) / packets
 
 
-def measure(name, seconds, folder):
-    link, rate, offered = CASES[name]
-    tested, loaded = folder / f"{name}-test.pcapng", folder / f"{name}-traffic.pcapng"
+@contextlib.contextmanager
+def connected(name):
+    """Each such mesh meets the same fades."""
+    link, rate, _ = CASES[name]
     with Mesh(line(2, link), Conditions(rate=rate)) as mesh:
         mesh.start()
         mesh.wait_connected("n1", "n2")
-        near, far = mesh
-        mesh.record()
-        for each in record(far, tested, seconds, "--test"), record(near, folder / name, seconds, "--test"):
-            assert each.wait() == 0
-        aired = [frame for frame in mesh.frames() if frame.sender == "n1" and label_of(frame.frame)]
-        with Stream(near, far, far.address, offered, PAYLOAD) as stream:
-            time.sleep(WARM_UP)
-            alone = carried(stream, far.pid, seconds / 3)
-            recorder = record(far, loaded, seconds / 3)
-            beside = carried(stream, far.pid, seconds / 3)
-            assert recorder.wait() == 0
+        yield mesh
 
-    true = truth(aired) | {"burst": model_burst(link, [frame.rate for frame in aired])}
+
+def send_test_frames(name, seconds, folder):
+    """What the medium did to them."""
+    with connected(name) as mesh:
+        mesh.record()
+        recorders = [record(station, folder / f"{name}-{station.name}", seconds, "--test") for station in mesh]
+        assert [each.wait() for each in recorders] == [0, 0]
+        aired = [frame for frame in mesh.frames() if frame.sender == "n1" and label_of(frame.frame)]
+    return truth(aired) | {"burst": model_burst(CASES[name][0], [frame.rate for frame in aired])}
+
+
+def send_traffic(name, seconds, folder):
+    """What was carried unrecorded, and then recorded."""
+    with connected(name) as mesh:
+        near, far = mesh
+        with Stream(near, far, far.address, CASES[name][2], PAYLOAD) as stream:
+            time.sleep(WARM_UP)
+            alone = carried(stream, far.pid, seconds / 2)
+            recorder = record(far, folder / f"{name}-traffic", seconds / 2)
+            beside = carried(stream, far.pid, seconds / 2)
+            assert recorder.wait() == 0
+    return alone, beside
+
+
+def compare(name, folder, true, alone, beside):
+    link, rate, _ = CASES[name]
+    tested, loaded = folder / f"{name}-n2", folder / f"{name}-traffic"
     print(f"\n{name}: {link}, rate {rate}")
     print(f"  the daemon, unrecorded: {alone[0]:.0f} packets a second, {alone[1]:.0f} us of CPU each")
     print(f"  the daemon, recorded:   {beside[0]:.0f} packets a second, {beside[1]:.0f} us of CPU each")
@@ -109,8 +127,9 @@ def measure(name, seconds, folder):
         ("test frames", tested, true | {"goodput": (alone[0] + beside[0]) / 2}),
         ("its own traffic", loaded, stated | {"goodput": beside[0]}),
     ):
-        found = command("report", file)["radios"][0]["links"][0]
-        result = command("sim", "--replay", file, "--seconds", str(seconds / 2), "--settle", "10", "--jobs", "1")
+        report = command("report", file)
+        found, seconds = report["radios"][0]["links"][0], str(report["seconds"])
+        result = command("sim", "--replay", file, "--seconds", seconds, "--settle", "10", "--jobs", "1")
         found["goodput"] = result["cases"][0]["systems"]["crelay"]["packets_per_s"]
         print(f"  from {title} ({found['frames']:,}):")
         for key, value in wanted.items():
@@ -123,11 +142,14 @@ def measure(name, seconds, folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", choices=CASES)
-    parser.add_argument("--seconds", type=float, default=60, help="of test frames; each load lasts a third of it")
+    parser.add_argument("--seconds", type=float, default=50, help="of test frames, and of traffic")
     asked = parser.parse_args()
     print("The radio is emulated.")
     with tempfile.TemporaryDirectory() as folder:
-        results = [measure(name, asked.seconds, Path(folder)) for name in ([asked.only] if asked.only else CASES)]
+        results, where = [], Path(folder)
+        for name in [asked.only] if asked.only else CASES:
+            true = send_test_frames(name, asked.seconds, where)
+            results.append(compare(name, where, true, *send_traffic(name, asked.seconds, where)))
     if not all(results):
         sys.exit("beyond 10% for loss, damage or burst, or 15% for goodput")
 
