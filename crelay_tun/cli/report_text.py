@@ -76,8 +76,8 @@ def _print_link(title: str, link: Json) -> None:
         print(f"At the best steady rate ({repaired['rate']}, or {whole['rate']} without it) repair gains {gain:.0%}.")
     _print_signals(rates)
     if total := sum(each["count"] for each in link["bursts"]):
-        tail = "" if link["alpha"] is None else f"; the share of bad bytes has a Pareto tail of {link['alpha']:g}"
-        print(f"\n{total:,} bursts{tail}")
+        fits = " and ".join(f"{key} {link[f'fitted_{key}']:.2g}" for key in ("alpha", "burst") if link[f"fitted_{key}"])
+        print(f"\n{total:,} bursts" + (f", like those of a topology's link with {fits}" if fits else ""))
         shares = (f"{each['count'] / total:.0%}" for each in link["bursts"])
         print_columns([("BYTES", *map(_span, link["bursts"])), ("share", *shares)])
     if link["amps"]:

@@ -37,6 +37,8 @@ class Tally:
     size: int = 0  # summed over those heard
     shares: list[float] = field(default_factory=list)  # of bad bytes, in the damaged frames whose errors are known
     bursts: Counter[int] = field(default_factory=Counter)  # by length
+    chances: float = 0.0  # bad bytes, after each frame's first, at which a new burst could have begun and been seen
+    begun: int = 0  # bursts after each frame's first
 
     def add(self, sample: Sample) -> None:
         size = min(sample.size, STRETCH - FCS_BYTES)
@@ -47,9 +49,11 @@ class Tally:
             self.damaged += sample.fate == "damaged"
         elif bursts := [len(burst) for burst in _BURST.findall(sample.errors[:size])]:
             self.damaged += 1
-            self.shares.append(sum(bursts) / size)
-            if self.shares[-1] <= MOST_REPAIRED:  # in worse ones bursts merge, and a few would decide the mean
+            self.shares.append(share := sum(bursts) / size)
+            if share <= MOST_REPAIRED:  # in worse ones bursts merge, and a few would decide the mean
                 self.bursts.update(bursts)
+                self.chances += -size * math.log1p(-share) * (1 - share) - 1
+                self.begun += len(bursts) - 1
 
     @property
     def heard(self) -> int:
@@ -108,7 +112,9 @@ def _link(series: Series, replaced: dict[str, str]) -> Json:
         **whole.figures(),
         "frame_bytes": round(whole.size / whole.heard),
         "errors_known": _share(len(whole.shares), whole.damaged),
-        "alpha": pareto.fit(statistics.fmean(logs)) if len(logs) >= FEWEST else None,
+        "fitted_alpha": pareto.fit(statistics.fmean(logs)) if len(logs) >= FEWEST else None,
+        # In a topology's link a frame's count of bad bytes is drawn first, and cuts its last burst short.
+        "fitted_burst": max(1.0, whole.chances / whole.begun) if whole.begun >= FEWEST else None,
         "signal_dbm": statistics.fmean(signals) if signals else None,
         "fading": statistics.pstdev(signals) if signals else None,
         "rates_replaced": replaced,
