@@ -65,6 +65,9 @@ class MeshView(Protocol):
     def cost(self, node: int) -> float:
         """Expected seconds of air time to get a full packet there; infinite without a route."""
 
+    def delay(self, node: int) -> float:
+        """Seconds of round trip on the wires that lead there."""
+
     def path(self, node: int) -> tuple[int, ...]:
         """The ids on the best path, from this node to that one; empty without a route."""
 

@@ -63,7 +63,7 @@ class Peer:
     def push(self, kind: int, payload: bytes, urgent: bool, now: float) -> None:
         if self._priced != self._mesh.version:
             self._priced = self._mesh.version
-            self.queue.set_cost(self._mesh.cost(self.id))
+            self.queue.set_cost(self._mesh.cost(self.id), self._mesh.delay(self.id))
         if urgent:
             self.queue.push_urgent(kind, payload, now)
         else:

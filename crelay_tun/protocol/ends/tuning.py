@@ -13,6 +13,8 @@ TARGET_PACKETS: Final = 20
 MIN_TARGET_SECONDS: Final = 0.02
 INTERVAL_PACKETS: Final = 64  # about one TCP round trip: a burst out, and the wait for the next
 MIN_INTERVAL_SECONDS: Final = 0.1
+MOST_WIRE_SECONDS: Final = 0.3  # a loss on a wire stops TCP for a round trip, so the target is that, up to this
+WIRE_TRIPS: Final = 3  # in the interval: the trip itself, that stop, and the queue
 BURST_PACKETS: Final = 32  # the delay target never drops from a queue that is shorter than one efficient burst
 MIN_BURST_PACKETS: Final = 12  # on a slow path a burst is what fits in DRAIN_SECONDS, down to this
 

@@ -81,6 +81,10 @@ class Mesh:
             return way.busiest
         return way.busiest if len(first) == 1 and way.over.count(way.over[0]) == len(way.over) else legs.together(first)
 
+    def delay(self, node: int) -> float:
+        way = self._paths.get(node)
+        return 0.0 if way is None else way.delay
+
     def ways(self, node: int) -> dict[int, Leg]:
         """The first legs that packets for a node may take, the best first, by port or by `wire_way`."""
         found = self._ways.get(node)

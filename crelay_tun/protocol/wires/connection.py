@@ -39,6 +39,13 @@ LAST_NUMBER: Final = (1 << 32) - (1 << 20)  # and after which it ends
 PATIENCE: Final = 0.3  # seconds without an acknowledgement, beyond two timeouts, after which a wire is silent
 PINGS: Final = 8  # in that time, so that mere loss does not make it so
 SILENT_PING: Final = 0.5  # seconds between pings from then on
+
+# All that follows a lost chunk waits a round trip for it, and TCP takes such waits for a full queue. So on a long, lossy
+# path short chunks go twice from the start, and a lost one goes again twice, which spares a second round trip.
+LONG: Final = 0.01  # seconds of round trip
+LOSSY: Final = 0.001
+TOO_LOSSY: Final = 0.06  # for the second of these to be worth its bytes
+
 MAX_BATCH: Final = 256 << 10  # bytes sent at once, so that the host's other work gets its turn
 
 _header: Final = Struct("!II").pack
@@ -182,14 +189,15 @@ class Connection:
     def _send_chunks(self, lane: int, most_load: int, datagrams: list[bytes], now: float) -> None:
         outflow, flights, gentle = self.outflows[lane], self._flights, self._pace.gentle
         room = self._sizes.size - SEAL_BYTES - CHUNK_BYTES
+        repeat = flights.loss > LOSSY and self._pace.delay > LONG
         while flights.load < most_load and outflow.waiting:
             # A chunk that goes again already fills its datagram.
             ack = self._write_ack(now) if self._arrivals.due != inf and not outflow.lost else b""
             sent = outflow.sent
-            offset, chunk = outflow.cut(room - len(ack))
+            offset, chunk = outflow.cut(room - len(ack), repeat)
             if not chunk:
                 return
-            if offset < sent:
+            if sent == outflow.sent:
                 self.resent += 1
             if ack:
                 head = bytes([ACK | CHUNK + lane]) + ack + (offset & MASK).to_bytes(4)
@@ -214,12 +222,13 @@ class Connection:
         datagrams.append(self._seal(bytes([PING])))
 
     def _mourn(self, now: float) -> None:
-        longest = 0
+        longest, twice = 0, self._flights.loss < TOO_LOSSY and self._pace.delay > LONG
         for flight in self._flights.lost(now):
             self._pace.lost(flight)
             longest = max(longest, flight.size)
             if flight.chunk:
-                self.outflows[flight.lane].lose(flight.offset, flight.chunk)
+                for _ in range(2 if twice else 1):
+                    self.outflows[flight.lane].lose(flight.offset, flight.chunk)
         self._sizes.lost(longest, self._flights.timeout, now)
 
     def _write_ack(self, now: float) -> bytes:

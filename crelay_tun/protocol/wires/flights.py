@@ -7,8 +7,8 @@ from typing import Final
 from crelay_tun.protocol.wires.arrivals import ACK_DELAY
 
 LEAST_REORDER: Final = 0.001  # seconds by which a datagram may be overtaken before it counts as lost
-REORDER_STEP: Final = 0.125  # of a round trip: that allowance at first, and its growth whenever it proves too short
-REORDER_MEMORY: Final = 10.0  # seconds after which it is short again
+REORDER_STEP: Final = 0.125  # of a round trip, by which that allowance grows whenever it proves too short
+REORDER_MEMORY: Final = 60.0  # seconds after which it is short again
 MAX_MOURNED: Final = 32  # numbers given up for lost, kept to see whether they were
 LOSS_MEMORY: Final = 1000  # datagrams over which the loss is taken
 
@@ -41,7 +41,7 @@ class Flights:
         self._flying: deque[Flight] = deque()
         self._overtaken: deque[Flight] = deque()
         self._mourned: deque[int] = deque(maxlen=MAX_MOURNED)
-        self._reorder, self._reordered_at = REORDER_STEP, -inf
+        self._reorder, self._reordered_at = 0.0, -inf
         self._ended = self._lost = 0.0
 
     @property
@@ -86,7 +86,7 @@ class Flights:
 
     def lost(self, now: float) -> list[Flight]:
         if now - self._reordered_at > REORDER_MEMORY:
-            self._reorder = REORDER_STEP
+            self._reorder = 0.0
         wait = self.latest + max(LEAST_REORDER, self._reorder * self.round_trip)
         gone: list[Flight] = []
         while self._overtaken and self._overtaken[0].at + wait <= now:

@@ -43,11 +43,13 @@ class Pace:
         self.gentle = False  # what is lost just now is not lost through our haste
         self._delay_until = now + DELAY_SECONDS
         self._phase, self._rounds = START, 0
+        self._flat = 0  # rounds since the rate grew
         self._mark = 0.0  # the rate with which growth is compared
         self._samples: deque[float] = deque(maxlen=RATE_ROUNDS)
         self._filled_at = -inf
         self._began = self._sent_from = now  # the round, and the sending of what is acknowledged in it
         self._delivered = self._lost = 0
+        self._least = inf  # round trip in this round
         self._dry, self._dry_since, self._was_full = 0.0, now, False
         self._gentle_ended = self._gentle_lost = 0.0
         self._credit, self._credit_at = float(LEAST_WINDOW), now
@@ -84,11 +86,12 @@ class Pace:
             if flight.gentle:
                 self._gentle_ended += 1
         self.delay, self._next_delay = min(self.delay, round_trip), min(self._next_delay, round_trip)
+        self._least = min(self._least, round_trip)
         if now >= self._delay_until:
             self.delay, self._next_delay, self._delay_until = self._next_delay, round_trip, now + DELAY_SECONDS
         sent = flights[-1].at
         if sent >= self._began and now - self._began >= LEAST_ROUND:
-            self._end_round(sent, round_trip, load, now)
+            self._end_round(sent, load, now)
 
     def lost(self, flight: Flight) -> None:
         self._lost += flight.size
@@ -96,7 +99,7 @@ class Pace:
             self._gentle_ended += 1
             self._gentle_lost += 1
 
-    def _end_round(self, sent: float, round_trip: float, load: int, now: float) -> None:
+    def _end_round(self, sent: float, load: int, now: float) -> None:
         passed = min(float(self._delivered + self._lost), self._delivered * self._make_up())
         # Acknowledgements can bunch up, but nothing is delivered faster than it was sent.
         sample = passed / max(now - self._began, sent - self._sent_from)
@@ -108,11 +111,12 @@ class Pace:
         if telling or sample > self.rate:
             self._samples.append(sample)
             self.rate = max(self._samples)
-        if telling:
+        standing = self._least > CHOKED_DELAY * self.delay + HOST_SECONDS and self._delivered >= 2 * FIRST_WINDOW
+        choked = standing or (telling and self._lost > CHOKED_LOSS * self._delivered)
+        if telling or choked:
             self._filled_at = now
-        choked = round_trip > CHOKED_DELAY * self.delay + HOST_SECONDS or self._lost > CHOKED_LOSS * self._delivered
         self._advance(full, telling, choked, load)
-        self._lost = 0
+        self._lost, self._least = 0, inf
         self._began, self._sent_from, self._delivered, self._dry, self._was_full = now, sent, 0, 0.0, full
         if self._gentle_ended > GENTLE_MEMORY:
             self._gentle_ended, self._gentle_lost = self._gentle_ended / 2, self._gentle_lost / 2
@@ -120,11 +124,12 @@ class Pace:
 
     def _advance(self, full: bool, telling: bool, choked: bool, load: int) -> None:
         self._rounds += telling or self._phase != START
+        self._flat += 1
         queued = load > max(LEAST_WINDOW, self.rate * (self.delay + HOST_SECONDS / 2))
         if self._phase == START:
             if self.rate > GAINS[PROBE] * self._mark:
-                self._mark, self._rounds = self.rate, 0
-            elif self._rounds >= (1 if choked and telling else START_ROUNDS):
+                self._mark, self._rounds, self._flat = self.rate, 0, 0
+            elif choked or self._rounds >= START_ROUNDS:
                 self._mark = self.rate
                 self._enter(DRAIN)
         elif self._phase == PROBE:
@@ -150,7 +155,8 @@ class Pace:
         rate = max(self.rate, LEAST_RATE)
         if self._phase == START:
             self._sending = GAINS[START] * max(rate, FIRST_WINDOW / max(self.delay, STEP_SECONDS))
-            self._window = FIRST_WINDOW + int(rate * (3 * self.delay + HOST_SECONDS))
+            trips = 3 if self._flat < 2 else 2  # a faster round shows in the rate only two rounds later
+            self._window = FIRST_WINDOW + int(rate * (trips * self.delay + HOST_SECONDS))
         else:
             self._sending = GAINS[self._phase] * rate
             self._window = max(LEAST_WINDOW, int(rate * (2 * self.delay + HOST_SECONDS)))

@@ -8,6 +8,7 @@ from crelay_tun.protocol.wire.announcements import Malformed
 
 WINDOW: Final = 4 << 20  # bytes beyond the first that the receiver lacks: 100 Mbit/s for 0.3 s
 MAX_EARLY: Final = 8192  # chunks that wait behind a gap
+MOST_REPEATED: Final = 700  # bytes of two chunks together: TCP's acknowledgements, a call, keystrokes
 MASK: Final = 0xFFFFFFFF  # of an offset, as it is sent
 
 
@@ -23,6 +24,7 @@ class Outflow:
         self.confirmed = 0  # the receiver has all before this
         self.lost: deque[tuple[int, bytes]] = deque()
         self._buffer, self._at = b"", 0
+        self._last = b""  # the new bytes of the latest chunk
 
     @property
     def waiting(self) -> bool:
@@ -37,8 +39,11 @@ class Outflow:
         self._at = 0
         self.written += len(data)
 
-    def cut(self, most: int) -> tuple[int, bytes]:
-        """The next chunk and its offset: one that was lost, or else a new one. Empty if there is none."""
+    def cut(self, most: int, repeat: bool) -> tuple[int, bytes]:
+        """The next chunk and its offset: one that was lost, or else a new one. Empty if there is none.
+
+        With `repeat`, a short chunk begins with the one before it, if that is short too and may have been lost.
+        """
         while self.lost:
             offset, chunk = self.lost.popleft()
             if offset + len(chunk) > self.confirmed:
@@ -48,6 +53,9 @@ class Outflow:
         offset, chunk = self.sent, self._buffer[self._at : self._at + most]
         self._at += len(chunk)
         self.sent += len(chunk)
+        last, self._last = self._last, chunk
+        if repeat and chunk and offset > self.confirmed and len(last) + len(chunk) <= min(most, MOST_REPEATED):
+            return offset - len(last), last + chunk
         return offset, chunk
 
     def lose(self, offset: int, chunk: bytes) -> None:

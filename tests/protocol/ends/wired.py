@@ -27,6 +27,9 @@ class View:
         self.costs = {}
         self.stalls = set()
 
+    def delay(self, node):
+        return 0.0
+
     def cost(self, node):
         return self.costs.get(node, 0.04) if node in self.members else inf
 
