@@ -12,6 +12,7 @@ made. A failure leaves all that its mesh met in a file; --again FILE repeats it.
 
 import argparse
 import contextlib
+import importlib
 import random
 import sys
 import time
@@ -22,7 +23,8 @@ INPUT_BYTES = 160  # enough for the longest move
 
 
 class Target:
-    def __init__(self, scripts, mover):
+    def __init__(self, name, scripts, mover):
+        self._name = name
         self._scripts, self._mover, self._move = scripts, mover, getattr(scripts, mover)
         self._air, self._met = None, []
 
@@ -36,10 +38,10 @@ class Target:
                 self._scripts.settle(self._air)
                 self._met.clear()
         except Exception:
-            path = Path(f"build/fuzz/{self._mover}-failure.txt")
+            path = Path(f"build/fuzz/{self._name}-{self._mover}-failure.txt")
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text("".join(f"{each.hex()}\n" for each in self._met))
-            print(f"Repeat it with: python -m fuzz.frames {self._mover} --again {path}", file=sys.stderr)
+            print(f"Repeat it with: python -m fuzz.{self._name} {self._mover} --again {path}", file=sys.stderr)
             raise
 
 
@@ -50,8 +52,8 @@ def blind(target, seed, runs):
     print(f"Done {runs} runs in {time.process_time() - began:.0f} s of CPU")
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def main(name="frames", manual=__doc__, module="tests.hostile.scripts"):
+    parser = argparse.ArgumentParser(description=manual, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("mover", choices=["outsider", "member"])
     parser.add_argument("-runs", type=int, default=1_000_000)
     parser.add_argument("--blind", type=int, nargs="?", const=1, metavar="SEED")
@@ -63,8 +65,8 @@ def main():
 
         tracing = atheris.instrument_imports(include=["crelay_tun.protocol", "crelay_tun.secure"])
     with tracing:
-        from tests.hostile import scripts
-    target = Target(scripts, asked.mover)
+        scripts = importlib.import_module(module)
+    target = Target(name, scripts, asked.mover)
     if guided:
         atheris.Setup([sys.argv[0], f"-runs={asked.runs}", f"-max_len={INPUT_BYTES}", "-len_control=0", *flags], target)
         atheris.Fuzz()

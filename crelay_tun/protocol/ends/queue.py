@@ -61,7 +61,9 @@ class SourceQueue:
     def set_cost(self, seconds: float, delay: float = 0.0) -> None:
         """Scale the queue to the air time of a full packet on this peer's path, and to its wires' round trips."""
         self._cost = cost = seconds if 0 < seconds < inf else tuning.DEFAULT_COST_SECONDS
-        self._target = max(tuning.MIN_TARGET_SECONDS, tuning.TARGET_PACKETS * cost, min(delay, tuning.MOST_WIRE_SECONDS))
+        self._target = max(
+            tuning.MIN_TARGET_SECONDS, tuning.TARGET_PACKETS * cost, min(delay, tuning.MOST_WIRE_SECONDS)
+        )
         self._interval = max(tuning.MIN_INTERVAL_SECONDS, tuning.INTERVAL_PACKETS * cost, tuning.WIRE_TRIPS * delay)
         packets = max(tuning.MIN_BURST_PACKETS, tuning.DRAIN_SECONDS / cost)
         self._limit = packets * FULL_PACKET

@@ -11,11 +11,12 @@ from typing import Final
 MAX_SENDERS: Final = 2048  # the one heard longest ago makes way
 SKEW_SECONDS: Final = 30.0
 INSISTENCE: Final = 4  # messages from a sender whose clock disagrees
+APART_SECONDS: Final = 0.4  # between those, at least
 
 
 class Freshness:
     def __init__(self, now: float) -> None:
-        self.senders: dict[tuple[int, int], tuple[int, int]] = {}  # by boot id and door: its count, and how many came
+        self.senders: dict[tuple[int, int], tuple[int, int, float]] = {}  # by boot id and door: count, tally, time
         self._started = now
         self._epoch = inf  # the time of day when `now` was zero
 
@@ -27,12 +28,14 @@ class Freshness:
 
     def admit(self, boot: int, door: int, count: int, date: float, now: float) -> bool:
         """Pass only what has been authenticated."""
-        last, heard = self.senders.get((boot, door), (-1, 0))
+        last, tally, tallied = self.senders.get((boot, door), (-1, 0, -inf))
         if count <= last:
             return False
+        if now - tallied >= APART_SECONDS:
+            tally, tallied = tally + 1, now
         self.senders.pop((boot, door), None)
-        self.senders[boot, door] = (count, heard + 1)
+        self.senders[boot, door] = (count, tally, tallied)
         if len(self.senders) > MAX_SENDERS:
             del self.senders[next(iter(self.senders))]
         sent = date - self._epoch
-        return heard + 1 >= INSISTENCE or max(self._started, now - SKEW_SECONDS) <= sent <= now + SKEW_SECONDS
+        return tally >= INSISTENCE or max(self._started, now - SKEW_SECONDS) <= sent <= now + SKEW_SECONDS

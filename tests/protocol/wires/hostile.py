@@ -1,0 +1,76 @@
+"""Scripts of hostile datagrams for a working pair of wires, made from any bytes. The fuzzer runs them too."""
+
+import struct
+
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+from crelay_tun.protocol.wires import cargo, connection, doors
+from tests.protocol.harness import KEYS
+from tests.protocol.wires.cables import Cabled
+
+
+def busy_mesh(_data=b""):
+    """a calls b, which shares a link with c. Node a is the one that may turn faulty."""
+    air = Cabled(bare="abc")
+    air.peer("a", "b")
+    air.link("b", "c")
+    air.ready(("a", "c"), ("c", "b"), settle=1)
+    air.send("a", "c", 3)
+    air.run(0.1)
+    return air
+
+
+def act(air, data, move):
+    move(air, data)
+
+
+def outsider(air, data):
+    """Raw bytes, or a recorded datagram with bytes changed or cut off."""
+    how, which, place, *_ = data.ljust(3, b"\0")
+    cable = air.cables[1 + how % 2]
+    datagram = data[3:]
+    if how & 2:
+        recorded = cable.seen[which * len(cable.seen) // 256][1]
+        at = place % len(recorded)
+        datagram = recorded[:at] + datagram + (recorded[at + len(datagram) :] if how & 4 else b"")
+    air.hand(cable.ends[how >> 3 & 1], cable, datagram)
+
+
+def member(air, data):
+    """With the key: any greeting, any plain text in a session, or any records in its streams."""
+    how, body, cable = data[0] if data else 0, data[1:], air.cables[1]
+    ties = air.nodes["a"].wires._ties
+    if how % 8 == 0 or not ties:
+        first, nonce = bytes([doors.BEACON + (how >> 3 & 1)]), air.rng.randbytes(12)
+        datagram = first + nonce + ChaCha20Poly1305(KEYS.send.wire_greeting).encrypt(nonce, body, first)
+        for _ in range(2):
+            air.hand("b", air.cables[1 + (how >> 4 & 1)], datagram)
+        air.run(0.3)
+        return
+    near = ties[0]._connection
+    if how % 8 == 1:
+        air.hand("b", cable, near._seal(body), cable.places["a"])
+    elif how % 8 == 2:  # an acknowledgement that is well formed, of numbers near the true ones
+        edges = [max(0, near._arrivals.newest + 2 - byte % 64) for byte in body[: min(32, len(body) & ~1)]]
+        head = struct.pack("!BHIIB", connection.ACK, how << 8, *(each.offset for each in near.inflows), len(edges) // 2)
+        air.hand("b", cable, near._seal(head + struct.pack(f"!{len(edges)}I", *edges)), cable.places["a"])
+    elif how % 8 == 3:  # a chunk somewhere about the true offset
+        offset = near.outflows[0].sent + int.from_bytes(body[:2], signed=True) & 0xFFFFFFFF
+        air.hand("b", cable, near._seal(struct.pack("!BI", connection.CHUNK, offset) + body), cable.places["a"])
+    elif how % 8 == 4:  # a packet of a made-up trail, for a real node
+        goal = air.settings["abc"[(how >> 3) % 3]].id.to_bytes(8)
+        near.outflows[how >> 7].write(cargo.record(cargo.FLOW, goal + body[:4]) + cargo.record(cargo.PACKET, body))
+    else:
+        near.outflows[how >> 7].write(cargo.record(how >> 3 & 7, body))
+    air.send("a", "c")
+    air.run(0.01)
+
+
+def settle(air):
+    """Every table is within its bound, and the wire that the faulty node has no part in still works."""
+    air.run(3)
+    for node in air.nodes.values():
+        assert all(size <= bound for size, bound in node.report(air.now).tables.values())
+    sent = air.send("c", "b", 3)
+    air.run(2)
+    assert air.delivered["b"][-3:] == sent

@@ -1,0 +1,112 @@
+"""Wires beside radios and beside each other, in virtual time."""
+
+from collections import Counter
+from dataclasses import replace
+from itertools import pairwise, permutations
+
+from crelay_tun.lab.emulated.uplink import Path
+from crelay_tun.protocol.wires.doors import GROUP_ETHERNET
+from tests.protocol.wires.cables import LAN, Cabled
+
+
+def test_two_radio_meshes_joined_by_a_wire_are_one_and_a_broadcast_arrives_once():
+    """a ~~~ b ~~~ c ===== d ~~~ e"""
+    air = Cabled("a-b", "b-c", "d-e", rates=dict.fromkeys("abcde", "11"))
+    air.peer("c", "d", Path(delay=0.02, loss=0.02))
+    air.ready(settle=10)
+    assert air.over("a", "e") == ("radio", "radio", "wire", "radio")
+    sent = {name: [] for name in air.nodes}
+    for source, goal in permutations(air.nodes, 2):
+        sent[goal] += air.send(source, goal, 2)
+    for source in air.nodes:
+        packet = air.packet(source, source, 300)
+        packet = packet[:16] + bytes([10, 0, 0, 255]) + packet[20:]
+        air.nodes[source].send(packet, air.now)
+        for goal in air.nodes.keys() - {source}:
+            sent[goal].append(packet)
+    air.run(6)
+    for name, packets in sent.items():
+        assert Counter(air.delivered[name]) == Counter(packets)
+
+
+def test_a_cable_beside_a_radio_is_pulled_and_put_back_with_no_loss():
+    air = Cabled("a-b", rates=dict.fromkeys("ab", "24"))
+    cable = air.link("a", "b")
+    air.ready(("a", "b"), settle=8)
+    sent, times = [], []
+    for path, seconds, over in ((LAN, 1, "wire"), (None, 2, "radio"), (LAN, 2, "wire")):
+        cable.path = path
+        more, at = air.offer("a", "b", 1, seconds)
+        sent, times = sent + more, times + at
+        assert air.over("a", "b") == air.over("b", "a") == (over,)
+    air.run(1)
+    assert max(later - earlier for earlier, later in pairwise(times)) < 0.6
+    assert len(sent) - len(air.delivered["b"]) == air.nodes["a"].counters.dropped["queue_delay"] <= 3
+    assert air.delivered["b"] == [packet for packet in sent if packet in air.delivered["b"]]
+
+
+def test_a_second_wire_stands_by_and_takes_over_when_the_first_is_removed_or_fails():
+    air = Cabled(bare="ab")
+    near, middle = air.link("a", "b"), air.peer("a", "b", Path(delay=0.02))
+    air.peer("b", "a", Path(delay=0.1))
+    air.ready(("a", "b"), settle=3)
+
+    def states():
+        return {wire.kind: wire.state for wire in air.nodes["a"].report(air.now).wires}
+
+    assert states() == {"link": "up", "peer": "standby", "listen": "standby"}
+    sent = air.send("a", "b", 30)
+    air.remove("b", near)
+    air.run(0.5)
+    assert states() == {"peer": "up", "listen": "standby"}
+    middle.path = None
+    sent += air.send("a", "b", 30)
+    air.run(2)
+    assert states() == {"peer": "silent", "listen": "up"}
+    assert air.delivered["b"] == sent
+
+
+def test_a_slow_radio_beyond_a_fast_wire_holds_packets_back_at_their_source():
+    """a ===== b ~~~ c"""
+    air = Cabled("b-c", bare="a", rates=dict.fromkeys("bc", "2"))
+    air.link("a", "b")
+    air.ready(("a", "c"), ("a", "b"), settle=8)
+    most = 0
+    for _ in range(8):
+        air.offer("a", "c", 6, 0.5)
+        most = max(most, air.nodes["b"].report(air.now).tables["junction_packets"][0])
+    assert 0 < most < 100
+    assert len(air.delivered["c"]) * 1500 * 8e-6 / 4 > 1.3
+    assert not +air.nodes["b"].counters.dropped
+    past = air.send("a", "b", 5)
+    air.run(0.01)
+    assert air.delivered["b"] == past  # the held flow blocks no other
+
+
+def test_a_line_of_wires_goes_round_a_node_that_dies():
+    """a === b === d, and a slower way by c."""
+    air = Cabled(bare="abcd")
+    for ends in ("ab", "bd"):
+        air.link(*ends)
+    for ends in ("ac", "cd"):
+        air.peer(*ends, Path(delay=0.02))
+    air.ready(("a", "d"), settle=3)
+    assert air.path("a", "d") == "abd"
+    del air.nodes["b"]
+    sent = air.send("a", "d", 20)
+    air.run(1)
+    assert air.delivered["d"] == sent
+
+
+def test_a_bridged_mesh_does_not_carry_beacons_so_no_link_forms_through_it():
+    air = Cabled(bare="ab")
+    for name in "ab":
+        air.settings[name] = replace(air.settings[name], tap=True)
+        air.start(name)
+    air.link("a", "b")
+    air.run(2)
+    beacon, other = (group + b"\x02host1\x86\xdd" + bytes(60) for group in (GROUP_ETHERNET, b"\x33\x33mdns"))
+    for frame in (beacon, other):
+        air.nodes["a"].send(frame, air.now)
+    air.run(2)
+    assert air.delivered["b"] == [other]
