@@ -117,7 +117,7 @@ def test_a_second_radio_is_compared_with_one_and_with_no_bound_of_one_air(tmp_pa
         sim(path, second_radio="same")
 
 
-@pytest.mark.parametrize("radios", [[1], []])
+@pytest.mark.parametrize("radios", [pytest.param([1], marks=pytest.mark.heavy), []])
 def test_a_slow_wire_sets_the_pace_of_a_path(tmp_path, capsys, radios):
     slow = {"over": "wire", "mbps": 2, "delay": "10 ms"}
     first = {"snr": 25} if radios else {"over": "wire"}

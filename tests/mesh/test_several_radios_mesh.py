@@ -110,6 +110,7 @@ def test_radios_come_and_go_under_one_connection_and_the_id_stays():
         assert status["node"]["id"] == node and "no interface 'mon2'" in status["problems"][0]
 
 
+@pytest.mark.heavy
 def test_two_radios_find_that_they_share_a_channel_and_combine_damaged_frames():
     """n1 ~~ n2, whose two radios each get most frames damaged."""
     lossy = line(2, ChannelLink(damaged=0.7, alpha=2))
@@ -124,7 +125,8 @@ def test_two_radios_find_that_they_share_a_channel_and_combine_damaged_frames():
         assert heard(two) == {"n1": ["mon0"]} and "duplicate" not in two.log()
 
 
-@pytest.mark.parametrize("where", ["other", pytest.param("same", marks=pytest.mark.heavy)])
+@pytest.mark.heavy
+@pytest.mark.parametrize("where", ["other", "same"])
 def test_nodes_of_the_release_reach_each_other_through_a_node_with_two_radios(old, where):  # noqa: F811
     """n1 (release) ~~ n2 ~~ n3 (release), which is on n1's channel or not."""
     far = "2462" if where == "other" else "2437"
