@@ -13,6 +13,7 @@ FILE = Path(__file__).parents[1] / "etc/grafana/crelay-tun.json"
 SOURCE = DataSourceRef("prometheus", "${datasource}")
 CHOSEN = 'instance=~"$instance"'
 LINK = "source, source_name, target, target_name"
+OUT, IN = "{{name}} > {{neighbour_name}} ({{via}})", "{{neighbour_name}} > {{name}} ({{via}})"
 
 
 def now(metric, *labels):
@@ -61,7 +62,8 @@ def health():
     known = f"max(count by (instance) ({now('mesh_node_info')}))"
     yield figure("Nodes in the mesh", "As the best-connected scraped node sees it.", "none", known)
     yield figure("Daemons down", "Scrapes that fail.", "none", 'sum(1 - up{job="crelay-tun"})', none_wanted)
-    yield figure("Radios away", "Adapters that are gone.", "none", f"sum(1 - {now('radio_up')})", none_wanted)
+    down = f"sum(1 - {now('link_up')})"
+    yield figure("Radios and wires down", "Of the scraped nodes.", "none", down, none_wanted)
     isolated = f"sum({now('reachable_nodes')} == bool 0)"
     yield figure("Isolated nodes", "Scraped nodes with no route.", "none", isolated, none_wanted)
     yield figure("Problems", "crelay-tun status gives the remedies.", "none", f"sum({now('problems')})", none_wanted)
@@ -89,8 +91,8 @@ def links():
         nodegraph.EdgeOptions()
     )
     # Damage is no measure here: a link at its best rate damages most frames.
-    expected = named(f"8 * {now('neighbour_goodput_bytes_per_second')}")
-    ranking = query(f"sort(bottomk(12, {expected}))", "{{name}} > {{neighbour_name}}").instant()
+    expected = named(f"8 * {now('link_goodput_bytes_per_second')}")
+    ranking = query(f"sort(bottomk(12, {expected}))", OUT).instant()
     about = "What each link from a scraped node should carry, with the air to itself."
     yield (
         panel(bargauge, "Slowest links", about, "bps", ranking, span=10, height=14)
@@ -100,17 +102,21 @@ def links():
         .thresholds(colours((None, "blue")))
         .min(0)
     )
-    heard = "{{neighbour_name}} > {{name}}"
+    yield graph("Goodput of each link", about, "bps", (expected, OUT))
+    heard = 'direction="in"', 'over="radio"'
     for title, about, unit, metric in (
-        ("Frames missed", "Never noticed.", "percentunit", now("neighbour_erasure_ratio", 'direction="in"')),
-        ("Bad bytes", "In noticed frames.", "percentunit", now("neighbour_error_ratio", 'direction="in"')),
-        ("Signal", "As the driver reports it.", "dBm", now("neighbour_signal_dbm")),
+        ("Signal", "As the driver reports it.", "dBm", now("link_signal_dbm")),
+        ("Signal over the noise", "As damage shows it.", "dB", now("link_snr_db", *heard)),
+        ("Frames missed", "Never noticed.", "percentunit", now("link_erasure_ratio", 'direction="in"')),
+        ("Frames damaged", "No fault: they are repaired.", "percentunit", now("link_damaged_ratio", *heard)),
+        ("Bad bytes", "In noticed frames.", "percentunit", now("link_error_ratio", *heard)),
     ):
-        yield graph(title, about, unit, (named(metric), heard))
+        yield graph(title, about, unit, (named(metric), IN))
+    yield graph("Radios and wires", "1 while it works.", "none", (named(now("link_up")), "{{name}} {{over}} {{via}}"))
     paths = named(f"8 * {now('path_goodput_bytes_per_second')}"), "{{name}} > {{destination_name}}"
-    yield graph("Expected goodput", "Of each path, with the air to itself.", "bps", paths, span=12)
+    yield graph("Expected goodput", "Of each path, with the air to itself.", "bps", paths)
     rates = f"sum by (rate) ({rate('rate_air_seconds_total')})", "{{rate}}"
-    yield graph("Air time by rate", "Of the scraped nodes together.", "percentunit", rates, span=12)
+    yield graph("Air time by rate", "Of the scraped nodes together.", "percentunit", rates)
 
 
 def coding():

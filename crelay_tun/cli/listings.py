@@ -174,6 +174,7 @@ def _fields(state: Json) -> dict[str, object]:
         "saved": f"{size(sizes['saved_by_repair'])} by repair, {size(sizes['saved_by_overhearing'])} by overhearing",
         "code": f"{'compiled' if state.get('compiled') else 'not compiled'}, {state['codec']} codec",
         "metrics": state["metrics"] and f"http://{state['metrics']}/metrics",
+        "live page": state["metrics"] and f"http://{state['metrics']}/",
     }
 
 

@@ -58,7 +58,7 @@ def up(
         Option("--accept-routes/--no-accept-routes", help="Route to announced networks.", show_default=False),
     ] = None,
     metrics: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="Where Prometheus scrapes, or off. Default: 127.0.0.1:9777.")
+        str | None, Option(metavar="HOST:PORT", help="For metrics and the live page, or off. Default: 127.0.0.1:9777.")
     ] = None,
 ) -> None:
     """Join the mesh, and run until stopped.

@@ -1,6 +1,7 @@
 """The shipped Prometheus and Grafana files, by their own projects' tools."""
 
 import json
+import re
 import runpy
 import subprocess
 from pathlib import Path
@@ -42,3 +43,14 @@ def test_no_two_panels_overlap():
     ]
     assert len(cells) == len(set(cells))
     assert max(x for x, _ in cells) == 23
+
+
+@pytest.mark.heavy
+def test_compose_accepts_the_file_and_its_parts_fit_each_other():
+    need("docker-compose")
+    said = subprocess.check_output(["docker-compose", "--file", ROOT / "etc/compose.yml", "config"], text=True)
+    mounted = re.findall(rf"{re.escape(str(ROOT))}/[^:\s]+", said)
+    assert len(mounted) == 3 and all(Path(path).exists() for path in mounted)
+    provisioning = "".join(path.read_text() for path in (ROOT / "etc/grafana/provisioning").rglob("*.yml"))
+    address, folder = (re.search(pattern, provisioning)[1] for pattern in (r"url: http://(\S+)", r"path: (\S+)"))
+    assert f"--web.listen-address={address}" in said and f"{folder}/crelay-tun.json" in said

@@ -228,12 +228,13 @@ class Daemon:
     def snapshot(self) -> Snapshot:
         """Call it inside the allowance."""
 
-        def gather() -> tuple[Report, Counters, frozenset[int], float]:
+        def gather() -> tuple[Report, Counters, frozenset[int], frozenset[int], float]:
             node, before = self._node, time.thread_time()
             report, counters = node.report(time.monotonic()), copy.deepcopy(node.counters)
-            return report, counters, frozenset(node.overlay.undelivered), time.thread_time() - before
+            in_use = node.overlay.in_use(time.monotonic())
+            return report, counters, frozenset(node.overlay.undelivered), in_use, time.thread_time() - before
 
-        report, counters, undelivered, seconds = self._mailbox.call(gather)
+        report, counters, undelivered, in_use, seconds = self._mailbox.call(gather)
         self.allowance.charge(seconds)
         config, findings = self._config, self._keeper.findings
         return Snapshot(
@@ -249,6 +250,7 @@ class Daemon:
             host_problems=(*findings.problems, *self._host_problems()),
             host_notes=(*self._waiting_for_restart, *findings.notes),
             undelivered=undelivered,
+            in_use=in_use,
             overloaded=self._overloaded,
         )
 

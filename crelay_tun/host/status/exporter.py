@@ -1,19 +1,19 @@
-"""The HTTP endpoint that Prometheus scrapes. Its library loads at the first scrape, not on the way up."""
+"""The HTTP listener: metrics for Prometheus, whose library loads at the first scrape, and the live page."""
 
 import errno
-import re
 import socket
 from collections.abc import Callable
+from http import HTTPStatus
 
 from crelay_tun.host.errors import UserError
 from crelay_tun.host.settings.values import Endpoint, show_endpoint
+from crelay_tun.host.status import web
 from crelay_tun.host.status.control import Controlled
+from crelay_tun.host.status.page import site
+from crelay_tun.host.status.page.feed import Feed
 from crelay_tun.host.status.serving import Listener
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-MAX_REQUEST_BYTES = 8192
-
-_SCRAPE = re.compile(rb"GET /metrics[ ?]")
 
 
 def listen(where: Endpoint, daemon: Controlled, log: Callable[[str, bool], None]) -> Listener:
@@ -31,22 +31,29 @@ def listen(where: Endpoint, daemon: Controlled, log: Callable[[str, bool], None]
         raise UserError(
             f"cannot serve metrics on {show_endpoint(where)}: {cause}; choose --metrics HOST:PORT, or --metrics off"
         ) from None
-    return Listener(bound, lambda client: _serve(client, daemon), log)
+    return Exporter(bound, daemon, log)
 
 
-def _serve(client: socket.socket, daemon: Controlled) -> None:
-    """One request a connection. http.server would hold 6 MB of headers for each client that cared to send them."""
-    head = b""
-    while b"\n\r\n" not in head and b"\n\n" not in head:
-        if len(head) >= MAX_REQUEST_BYTES or not (more := client.recv(MAX_REQUEST_BYTES)):
+class Exporter(Listener):
+    def __init__(self, bound: socket.socket, daemon: Controlled, log: Callable[[str, bool], None]) -> None:
+        self._daemon, self._feed = daemon, Feed(daemon, log)
+        super().__init__(bound, self._answer, log)
+
+    def close(self) -> None:
+        super().close()
+        self._feed.close()
+
+    def _answer(self, client: socket.socket) -> None:
+        if not (request := web.read(client)):
             return
-        head += more
-    if _SCRAPE.match(head):
-        with daemon.allowance:
-            from crelay_tun.host.status.metrics import render
+        if request.method != "GET":
+            reply = web.refusal(HTTPStatus.NOT_FOUND, "Only GET is served: the page at /, and the metrics at /metrics")
+        elif request.path == "/metrics":
+            with self._daemon.allowance:
+                from crelay_tun.host.status.metrics import render
 
-            status, body = "200 OK", render(daemon.snapshot())
-    else:
-        status, body = "404 Not Found", b"The metrics are at GET /metrics\n"
-    fields = f"Content-Type: {CONTENT_TYPE}\r\nContent-Length: {len(body)}\r\nConnection: close"
-    client.sendall(f"HTTP/1.1 {status}\r\n{fields}\r\n\r\n".encode() + body)
+                reply = web.reply(render(self._daemon.snapshot()), {"Content-Type": CONTENT_TYPE})
+        else:
+            reply = site.answer(request, client, self._feed)
+        if reply:
+            client.sendall(reply)

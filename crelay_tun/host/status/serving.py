@@ -52,6 +52,7 @@ class Allowance:
         self._lock = threading.Lock()
         self._paid_until = 0.0
         self._started = 0.0
+        self.spent = 0.0  # seconds of CPU in all
 
     def __enter__(self) -> None:
         self._lock.acquire()
@@ -65,6 +66,7 @@ class Allowance:
 
     def charge(self, seconds: float) -> None:
         """From inside: also count what the loop's thread spent on this work's behalf."""
+        self.spent += seconds
         self._paid_until = max(self._paid_until, time.monotonic()) + seconds / CPU_SHARE
 
 

@@ -36,6 +36,7 @@ class Snapshot:
     undelivered: frozenset[int] = frozenset()  # nodes that have a route and get nothing
     overloaded: bool = False  # the CPU cannot keep up
     wires: tuple[WireStatus, ...] = ()
+    in_use: frozenset[int] = frozenset()  # nodes that the host is sending to
 
     @cached_property
     def members(self) -> dict[int, Member]:

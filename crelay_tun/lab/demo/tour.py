@@ -30,7 +30,7 @@ def run(console: Console, open_shell: bool = False) -> None:
     if open_shell and not sys.stdin.isatty():
         raise UserError("--shell needs a terminal; run it from one, or leave --shell out")
     try:
-        with Mesh(_terrain()) as mesh:
+        with Mesh(terrain()) as mesh:
             _introduce(console)
             _form(console, mesh)
             if open_shell:
@@ -46,7 +46,7 @@ def run(console: Console, open_shell: bool = False) -> None:
         raise UserError(f"the demo stopped: {error}; `crelay-tun doctor` checks this machine") from None
 
 
-def _terrain() -> Topology:
+def terrain() -> Topology:
     near: dict[Pair, Link] = {pair: SignalLink(db) for pair, db in zip(pairwise(NAMES), NEAR_DB, strict=True)}
     far = dict.fromkeys(zip(NAMES, NAMES[2:], strict=False), SignalLink(FAR_DB))
     return Topology(list(NAMES), joined(near | far).links)

@@ -115,6 +115,9 @@ class Overlay:
         refused = [wrong_source(self._port.refused[0])] if self._port.refused else []
         return [*self._problems, *undelivered(self.undelivered, self._members), *refused]
 
+    def in_use(self, now: float) -> frozenset[int]:
+        return self._receipts.in_use(now)
+
     def tables(self) -> dict[str, tuple[int, int]]:
         return self._table.tables() | {
             "stations": (len(self._port.stations), MAX_STATIONS),

@@ -22,6 +22,7 @@ MOST_ASK_SECONDS: Final = 30.0  # however dear the path; after a question with n
 ASK_SECONDS_PER_NODE: Final = 0.5  # so that a whole mesh that sends to one gateway does not flood it with questions
 STRIKES = 2  # questions in a row, each after fresh packets, that showed none delivered; the next makes it a failure
 LINGER_SECONDS: Final = 60.0  # for which a failure is shown after the last packet
+IN_USE_SECONDS: Final = 3.0  # after a packet: longer than the gaps of a ping
 
 TOKEN: Final = bytes(4)  # of these probes
 _RECEIPT: Final = Struct("!IIB")  # short and long packets taken, and why the others were not
@@ -122,6 +123,12 @@ class Receipts:
     def keep(self, members: Collection[int]) -> None:
         self._sent = {node: both for node, both in self._sent.items() if node in members}
         self._taken = {node: taken for node, taken in self._taken.items() if node in members}
+
+    def in_use(self, now: float) -> frozenset[int]:
+        """The nodes that the host is sending to."""
+        return frozenset(
+            node for node, both in self._sent.items() if now - max(both[0].last, both[1].last) < IN_USE_SECONDS
+        )
 
     def failing(self, now: float) -> dict[int, tuple[int, bool]]:
         """By node: the cause, and whether only long packets are known to fail."""

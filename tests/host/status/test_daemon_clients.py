@@ -11,8 +11,8 @@ import pytest
 
 from crelay_tun.host.settings.config import DEFAULT_METRICS
 from crelay_tun.host.settings.identity import read_key
-from crelay_tun.host.status.exporter import MAX_REQUEST_BYTES
 from crelay_tun.host.status.serving import MAX_CLIENTS
+from crelay_tun.host.status.web import MAX_REQUEST_BYTES
 from crelay_tun.lab import topology
 from crelay_tun.lab.emulated.station import COMMAND, wait_for
 from crelay_tun.lab.emulated.traffic import Stream
@@ -117,12 +117,12 @@ def test_an_idle_daemon_is_small_and_loads_nothing_of_the_lab(pair):
     ("request_", "reply"),
     [
         (b"GET /metrics?x=1 HTTP/1.1\r\nHost: n1\r\n\r\n", b"HTTP/1.1 200"),
-        (b"GET / HTTP/1.1\r\n\r\n", b"HTTP/1.1 404"),
+        (b"GET /elsewhere HTTP/1.1\r\n\r\n", b"HTTP/1.1 404"),
         (b"GET /metrics HTTP/1.1\r\nX: ".ljust(MAX_REQUEST_BYTES, b"x"), b""),
     ],
     ids=["scrape", "elsewhere", "endless"],
 )
-def test_the_endpoint_serves_metrics_alone(pair, request_, reply):
+def test_the_endpoint_answers(pair, request_, reply):
     with pair["n1"].socket(kind=socket.SOCK_STREAM) as client:
         client.settimeout(5)
         client.connect(DEFAULT_METRICS)

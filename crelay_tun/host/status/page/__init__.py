@@ -1,0 +1,1 @@
+"""The live page: its files, what it shows, and the thread that keeps every open copy of it fresh."""
