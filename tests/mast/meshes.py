@@ -12,24 +12,27 @@ from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.wire import constants as wire
 from crelay_tun.protocol.wire.frames import Reader
 
+PORT = 5201  # on which each far end is said to listen
+
 
 class Net(Simulation):
     """Each link is "a-b" for both ways or "a>b" for one, with its dB over the noise."""
 
-    def __init__(self, signals, fading=0.0, settle=6, **conditions):
+    def __init__(self, signals, fading=0.0, settle=6, channels=None, **conditions):
         links = {}
         for (a, way, b), db in signals.items():
             links |= dict.fromkeys([(a, b), (b, a)] if way == "-" else [(a, b)], SignalLink(db, fading))
         self.cpu = Counter()  # the share of the time that each node is said to work
         self.foreign = Counter()  # and of the air that other Wi-Fi is said to take there
         self.mute = set()  # nodes that answer no questions
-        super().__init__(Topology(sorted({node for pair in links for node in pair}), links), Conditions(**conditions))
+        mesh = Topology(sorted({node for pair in links for node in pair}), links, channels=channels or {})
+        super().__init__(mesh, Conditions(**conditions))
         self.run(settle)
 
     def _poll(self, host):
         name, now = host.name, self.now
         if host.node.overlay.speed.questions and name not in self.mute:
-            vitals.answer(host.node, self.cpu[name] * now, 0.0, {0: self.foreign[name] * now}, 0, now)
+            vitals.answer(host.node, self.cpu[name] * now, 0.0, {0: self.foreign[name] * now}, PORT, now)
         super()._poll(host)
 
     def do(self, name, action):
@@ -40,22 +43,22 @@ class Net(Simulation):
     def set_signal(self, a, b, db):
         self.medium.set_link(a, b, None if db is None else SignalLink(db, 0.0))
 
-    def trial(self, asker, goal, seconds):
-        return Trial(self.node(asker), self.settings[goal].id, seconds, None)
+    def trial(self, asker, goal, seconds, dial=None):
+        return Trial(self.node(asker), self.settings[goal].id, seconds, dial)
 
     def step(self, asker, trial):
         progress = self.do(asker, lambda _: trial.step(self.now))
         self.run(STEP_SECONDS)
         return progress
 
-    def speed(self, asker, goal, seconds=1):
-        trial = self.trial(asker, goal, seconds)
+    def speed(self, asker, goal, seconds=1, dial=None):
+        trial = self.trial(asker, goal, seconds, dial)
         while trial.result is None:
             self.step(asker, trial)
         return trial.result
 
     def look(self, name, word, viewer=False):
-        return aiming.view(self.do(name, lambda node: node.aim.look(word, viewer, self.now)), {0: "mon0"})
+        return aiming.view(self.do(name, lambda node: node.aim.look(word, viewer, self.now)), {0: "mon0", 1: "mon1"})
 
     def aim(self, name, word, seconds):
         """The last of five readings a second."""

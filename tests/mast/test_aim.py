@@ -33,6 +33,15 @@ def test_a_step_of_6_db_shows_within_a_second_in_the_direction_that_it_was_made(
     assert (after["state"], after["name"], after["note"]) == ("both", "b", "")
 
 
+@pytest.mark.parametrize(("second", "radios"), [("2462", ["mon0", "mon1"]), ("2412", ["mon0"])])
+def test_each_channel_has_its_own_readings(second, radios):
+    net = Net({"a-b": 10}, channels=dict.fromkeys("ab", ("2412", second)), misread=0.0)
+    links = net.aim("a", "b", 1.4)["links"]
+    assert [link["radio"] for link in links] == radios
+    for way in (link[way] for link in links for way in ("in", "out")):
+        assert way["signal_dbm"] == pytest.approx(-85, abs=2) and way["lost"] < 0.2
+
+
 def test_a_driver_that_gives_no_signal_is_followed_by_damage():
     net = Net({"a-b": 8}, signal=False)
     net.aim("a", "b", 2)

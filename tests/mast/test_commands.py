@@ -6,6 +6,8 @@ import pty
 import re
 import signal
 import subprocess
+import sys
+from dataclasses import replace
 
 import pytest
 
@@ -13,7 +15,9 @@ from crelay_tun.cli.aim import Best, Screen, draw
 from crelay_tun.lab.emulated.client import environment
 from crelay_tun.lab.emulated.station import COMMAND, wait_for
 from tests.host.stations import as_root, as_user
-from tests.mesh.fixtures import emulate, emulated, line  # noqa: F401
+from tests.mesh.fixtures import emulate, emulated, line, need  # noqa: F401
+from tests.release.conftest import old  # noqa: F401
+from tests.release.test_mixed_mesh import mixed
 
 
 @pytest.fixture(scope="module")
@@ -79,6 +83,55 @@ def test_with_no_subnet_in_common_the_daemons_make_the_load_and_a_terminal_shows
     unheard = mesh["n1"].cli("aim", "nobody", "--seconds", "1", check=False)
     assert unheard.returncode == 1 and "nobody: it is not heard" in unheard.stdout
     assert "is this node" in mesh["n1"].cli("aim", "n1", check=False).stderr
+
+
+@pytest.mark.heavy
+def test_a_wire_is_named_where_it_is_slower_than_the_radio_behind_it(emulate):  # noqa: F811
+    """n1 --- 300 kbit/s --- n2 ~~~ n3"""
+    need("tc")
+    mesh = emulate(replace(line(3), links=line(["n2", "n3"]).links), rate="11")
+    mesh["n1"].cable("eth0", mesh["n2"], "eth0")
+    for number, station in enumerate([mesh["n1"], mesh["n2"]], 1):
+        station.configure("eth0", f"192.168.7.{number}/24")
+        station.run(
+            "tc", "qdisc", "add", "dev", "eth0", "root", "tbf", "rate", "300kbit", "burst", "4k", "limit", "20k"
+        )
+        station.start("--link", "eth0", wait=False)
+    mesh.start()
+    mesh.wait_connected("n1", "n3")
+    result = mesh["n3"].json("speed", "n1", "--seconds", "5")
+    for way, ends in ("out", ["n2", "n1"]), ("in", ["n1", "n2"]):
+        limit = result[way]["limit"]
+        assert 0 < result[way]["goodput_mbps"] < 0.35
+        assert limit["cause"] in ("wire", "cpu")  # a loaded machine may well be the limit
+        assert limit["cause"] == "cpu" or [limit["from"]["name"], limit["to"]["name"]] == ends
+
+
+@pytest.mark.heavy
+def test_the_first_release_is_relayed_through_and_aimed_at_but_takes_no_part(old):  # noqa: F811
+    with mixed(old, line(4), ["--rate", "2"], rate="2") as mesh:
+        refused = mesh["n2"].cli("speed", "n1", check=False)
+        assert refused.returncode == 1 and "runs release 0.1" in refused.stderr
+        out = mesh["n2"].json("speed", "n4", "--seconds", "2")["out"]
+        assert out["goodput_mbps"] > 0 and [node["name"] for node in out["path"]] == ["n2", "n3", "n4"]
+        assert out["limit"]["cause"] == "cpu" or out["limit"]["text"].startswith("n3 did not say")
+        last = json.loads(mesh["n2"].cli("aim", "n1", "--json", "--seconds", "7").stdout.splitlines()[-1])
+        assert (last["state"], last["links"][0]["in"]["rate"], last["links"][0]["out"]) == ("old", "2", None)
+
+
+def test_the_far_end_serves_only_the_connection_that_knows_the_token(pair):
+    program = """
+import time
+from crelay_tun.host.status.mast import tcp
+port = tcp.serve("lo", b"12345678", lambda: True)
+for token in b"87654321", b"12345678", b"12345678":
+    transfer = tcp.Transfer("lo", "127.0.0.1", port, token, False)
+    while not transfer.failed and transfer.count() < 1000:
+        time.sleep(0.01)
+    print(transfer.count() >= 1000)
+    transfer.close()
+"""
+    assert pair["n1"].run(sys.executable, "-c", program).stdout.split() == ["False", "True", "False"]
 
 
 def reading(dbm, name="hill"):

@@ -1,14 +1,17 @@
 """Speed tests in virtual time, with the daemons' own load."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from crelay_tun.host.errors import UserError
+from crelay_tun.host.status.mast.limits import find
 from crelay_tun.lab.sim.traffic import Stream
 from crelay_tun.protocol.overlay import speed
 from crelay_tun.protocol.phy import RATES
 from crelay_tun.protocol.wire import vitals
 from crelay_tun.protocol.wire.announcements import Malformed
-from tests.mast.meshes import Net
+from tests.mast.meshes import PORT, Net
 
 SLOW = {"phy": RATES["2"]}  # few packets, so little CPU
 
@@ -38,9 +41,15 @@ def test_goodput_is_what_the_hosts_packets_get_and_none_reaches_a_host():
 
 
 def test_the_weak_hop_is_named_each_way():
-    result = Net({"a-b": 20, "b-c": 1, "c-d": 20}).speed("a", "d")
+    result = Net({"a-b": 20, "b-c": -2, "c-d": 20}).speed("a", "d")
     assert limits(result) == [("signal", "bc"), ("signal", "cb")]
     assert [node["name"] for node in result["in"]["path"]] == list("dcba")
+
+
+def test_with_two_channels_the_fuller_is_the_limit_and_neither_crowds_the_other():
+    channels = {"a": ("2412",), "b": ("2412", "2462"), "c": ("2462",)}
+    net = Net({"a-b": 15, "b-c": 15}, channels=channels, phy=RATES["5.5"], rates={"b": RATES["2"]})
+    assert limits(net.speed("a", "c")) == [("rate", "bc"), ("rate", "ba")]
 
 
 def test_a_driver_that_keeps_to_a_slow_rate_is_blamed_and_not_the_signal():
@@ -83,6 +92,33 @@ def test_idle_air_with_a_resting_cpu_is_the_drivers_doing():
     net = Net({"a-b": 15}, **SLOW)
     stall(net, "b")
     assert limits(net.speed("a", "b"))[1] == ("driver", "ba")
+
+
+def test_behind_a_firewall_the_connection_is_tried_once_and_the_daemons_make_the_load():
+    dialled = []
+
+    def dial(address, port, token, out):
+        dialled.append((address, port))
+        return SimpleNamespace(began=None, failed=False, close=lambda: None)
+
+    result = Net({"a-b": 15}, **SLOW).speed("a", "b", 1, dial)
+    assert dialled == [("10.77.0.2", PORT)]
+    assert all(result[way]["goodput_mbps"] > 1 and not result[way]["tcp"] for way in ("out", "in"))
+
+
+@pytest.mark.parametrize(("air", "cause", "hop"), [(2.0, "wire", (1, 2)), (9.0, "signal", (2, 3))])
+def test_of_a_wire_and_a_radio_the_wire_is_the_limit_if_the_air_has_room(air, cause, hop):
+    def census(clock, sent):
+        route = (2, vitals.WIRE), (3, vitals.RADIO)
+        wire, radio = vitals.Exit(2, None, 0, None, 90, 90, 90, ""), vitals.Exit(3, 0, 0, 4, 8, 40, 8, "12")
+        return {
+            1: vitals.Vitals(clock, 0, 0, 0, 0, (), route, (wire,)),
+            2: vitals.Vitals(clock, 0, 0, 0, 0, (vitals.Air(0, 2412, sent, 0, 0),), route[1:], (radio,)),
+            3: vitals.Vitals(clock, 0, 0, 0, 0, (vitals.Air(0, 2412, 0, sent, 0),), (), ()),
+        }
+
+    limit = find(1, census(0, 0), census(10, air), 10, 10**6, 0, str)
+    assert (limit.cause, limit.hop) == (cause, hop)
 
 
 def test_a_relay_that_answers_no_questions_leaves_the_figures_and_is_named():

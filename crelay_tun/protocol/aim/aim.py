@@ -45,6 +45,7 @@ UNPROVEN_GAP: Final = 1.0  # seconds between beacons for calls that may be recor
 ROUTED_COSTS: Final = 40  # full packets' time between beacons along a route: each way takes about 1% of its air
 ROUTED_GAP: Final = 2.0  # seconds, at most
 OLD_SECONDS: Final = 4.0  # after which a node that is heard and called by a route, and sends no beacon, knows of none
+SEEK_GAP: Final = 1.0  # seconds between searches of all known nodes for one that has not answered
 MOST_WATCHED, MOST_VIEWED = 4, 2  # nodes; and those of them that viewers, who may be anyone, can choose
 MOST_KNOWN: Final = 128  # nodes, and sights of them
 SHORTEST_ID: Final = 4  # hex digits that stand for a node
@@ -74,7 +75,7 @@ class _Watched:
     def __init__(self, viewed: bool) -> None:
         self.node: int | None = None
         self.viewed = viewed
-        self.until = -inf
+        self.until = self.sought_at = -inf
 
 
 class _Other:
@@ -147,8 +148,8 @@ class Aim:
         watched = self._watched[call]
         watched.until = now + WATCH_SECONDS
         self._run_until(watched.until, now)
-        if watched.node is None:
-            watched.node = self._find(call)
+        if watched.node is None and now - watched.sought_at >= SEEK_GAP:
+            watched.node, watched.sought_at = self._find(call), now
         heard = {sight.node for sight in self._sights.values() if now - sight.heard < HELLO_HOLD}
         strangers = tuple(sorted(node for node in heard if node != watched.node and not self._name(node)))
         if watched.node is None:

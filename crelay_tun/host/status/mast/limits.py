@@ -13,7 +13,8 @@ from crelay_tun.protocol.wire import vitals
 from crelay_tun.protocol.wire.vitals import Air, Exit, Vitals
 
 FULL_AIR = 0.8  # share of the time in use, from which a faster CPU would gain little
-IDLE_AIR = 0.5  # and below which something is amiss: waiting for reports leaves less idle, even on a poor link
+IDLE_AIR = 0.5  # and below which something holds the frames back
+IDLE_WEAK_AIR = 0.2  # the same on a weak link, which idles while lost reports are waited for
 BUSY_CPU = 0.7  # share of the time without rest; two nodes that wait for each other never reach 1
 CROWDED = 0.25  # share of the time, or of the bytes, that others must take to be named
 NEARLY = 0.8  # share of what could be had, from which nothing is blamed
@@ -129,8 +130,7 @@ def _on_the_air(hops: list[_Hop], used: float, mbps: float, name: Callable[[int]
             "`crelay-tun doctor --survey` there finds a quieter channel",
         )
     weak = expected < NEARLY * link.strong
-    # A poor link idles while reports are waited for, so there the air must be emptier still.
-    if used < IDLE_AIR * (expected / link.strong if weak and link.flags & vitals.FIXED else 1.0):
+    if used < (IDLE_WEAK_AIR if weak else IDLE_AIR):
         return Limit(
             "driver",
             hop.ends,

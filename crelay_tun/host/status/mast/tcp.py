@@ -18,8 +18,8 @@ from crelay_tun.protocol.overlay.speed import MOST_SECONDS
 CONNECT_SECONDS = 4.0  # time for three SYNs
 LOOK_SECONDS = 0.2  # between looks at whether the test is still on
 SPARE_SECONDS = 5.0  # beyond the longest test, after which a connection is dropped whatever its other end does
-CHUNK_BYTES = 1 << 17
-READ_PAUSE = 0.005  # seconds after a short read: waking for each packet would take the interpreter from the loop
+CHUNK_BYTES = 1 << 19
+ACCEPT_PAUSE = 0.005  # seconds after a stranger's connection
 _TO_FAR, _FROM_FAR = b">", b"<"  # follows the token
 _COUNTS = struct.Struct("120xQQ")  # of struct tcp_info: bytes acknowledged, and received
 _ABORT = struct.pack("ii", 1, 0)  # lingering for no time drops what has not been sent
@@ -87,25 +87,23 @@ def _accept(listener: socket.socket, token: bytes, on: Callable[[], bool]) -> No
                 greeting = line.recv(len(token) + 1)
                 if compare_digest(greeting[:-1], token):
                     listener.close()
-                    _pump(line, greeting.endswith(_FROM_FAR), on)
+                    with contextlib.suppress(OSError):
+                        _pump(line, greeting.endswith(_FROM_FAR), on)
                     return
-            time.sleep(READ_PAUSE)
+            time.sleep(ACCEPT_PAUSE)
 
 
 def _pump(line: socket.socket, sends: bool, on: Callable[[], bool]) -> None:
+    """It waits in the kernel for whole chunks: waking for each packet would take the interpreter from the loop."""
     line.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _ABORT)
-    line.settimeout(LOOK_SECONDS)
+    line.setblocking(True)
+    for option in socket.SO_RCVTIMEO, socket.SO_SNDTIMEO:
+        wide = len(line.getsockopt(socket.SOL_SOCKET, option, 16)) == 16  # 32-bit systems have both kinds of timeval
+        line.setsockopt(socket.SOL_SOCKET, option, struct.pack("qq" if wide else "ii", 0, round(1e6 * LOOK_SECONDS)))
     chunk, end = bytearray(CHUNK_BYTES), time.monotonic() + MOST_SECONDS + SPARE_SECONDS
     while on() and time.monotonic() < end:
-        try:
-            if sends:
-                line.send(chunk)
-            elif not (size := line.recv_into(chunk)):
-                return
-            elif size < CHUNK_BYTES:
-                time.sleep(READ_PAUSE)
-        except OSError as error:
-            if error.errno:  # and not just the socket's own timeout
+        with contextlib.suppress(BlockingIOError):
+            if not (line.send(chunk) if sends else line.recv_into(chunk, 0, socket.MSG_WAITALL)):
                 return
 
 

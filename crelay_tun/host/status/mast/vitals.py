@@ -33,7 +33,7 @@ def answer(node: Node, worked: float, runnable: float, foreign: Mapping[int, flo
         for route in report.routes:
             if route.member.id == question.goal:
                 hows = [vitals.WIRE if over == "wire" else vitals.RADIO for over in route.over]
-                steps = [*zip(route.path[1:], hows, strict=True), *((each, vitals.HELPER) for each in route.helpers)]
+                steps = [*zip(route.path[1:], hows, strict=False), *((each, vitals.HELPER) for each in route.helpers)]
         told = port if question.asker == speed.serves else 0
         found = Vitals(now, worked, runnable, node.counters.bytes_sent, told, airs, tuple(steps), tuple(exits))
         speed.answer(question, vitals.write(found), now)
