@@ -18,7 +18,7 @@ def signals(reading):
     return [way and way["signal_dbm"] for way in (reading["links"][0]["in"], reading["links"][0]["out"])]
 
 
-@pytest.mark.parametrize("loaded", [False, True])
+@pytest.mark.parametrize("loaded", [False, pytest.param(True, marks=pytest.mark.heavy)])
 def test_a_step_of_6_db_shows_within_a_second_in_the_direction_that_it_was_made(loaded):
     net = Net({"a-b": 2})
     if loaded:
@@ -34,6 +34,7 @@ def test_a_step_of_6_db_shows_within_a_second_in_the_direction_that_it_was_made(
 
 
 @pytest.mark.parametrize(("second", "radios"), [("2462", ["mon0", "mon1"]), ("2412", ["mon0"])])
+@pytest.mark.heavy
 def test_each_channel_has_its_own_readings(second, radios):
     net = Net({"a-b": 10}, channels=dict.fromkeys("ab", ("2412", second)), misread=0.0)
     links = net.aim("a", "b", 1.4)["links"]
@@ -42,6 +43,7 @@ def test_each_channel_has_its_own_readings(second, radios):
         assert way["signal_dbm"] == pytest.approx(-85, abs=2) and way["lost"] < 0.2
 
 
+@pytest.mark.heavy
 def test_a_driver_that_gives_no_signal_is_followed_by_damage():
     net = Net({"a-b": 8}, signal=False)
     net.aim("a", "b", 2)

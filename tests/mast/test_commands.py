@@ -43,6 +43,7 @@ def test_speed_runs_tcp_each_way_and_leaves_nothing_listening(pair):
     wait_for(lambda: not connections(pair["n2"]), "the far end to close its sockets")
 
 
+@pytest.mark.heavy
 def test_a_killed_command_ends_its_test(pair):
     with pair["n1"].spawn(*COMMAND, "speed", "n2", "--seconds", "60") as command:
         wait_for(lambda: connections(pair["n1"]), "the test to begin", pause=0.2)

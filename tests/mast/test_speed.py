@@ -46,6 +46,7 @@ def test_the_weak_hop_is_named_each_way():
     assert [node["name"] for node in result["in"]["path"]] == list("dcba")
 
 
+@pytest.mark.heavy
 def test_with_two_channels_the_fuller_is_the_limit_and_neither_crowds_the_other():
     channels = {"a": ("2412",), "b": ("2412", "2462"), "c": ("2462",)}
     net = Net({"a-b": 15, "b-c": 15}, channels=channels, phy=RATES["5.5"], rates={"b": RATES["2"]})
@@ -65,6 +66,7 @@ def test_other_wifi_is_a_busy_channel():
 
 
 @pytest.mark.parametrize(("source", "goal", "text"), [("c", "d", "of the air"), ("a", "b", "a was sending")])
+@pytest.mark.heavy
 def test_so_is_the_meshs_other_traffic_which_still_gets_through(source, goal, text):
     net = Net({"a-b": 15, "c-d": 15, "a-c": 15, "b-c": 15}, **SLOW)
     stream = Stream(net, source, goal, 1500)
@@ -88,12 +90,14 @@ def test_a_busy_cpu_is_blamed_only_if_the_air_has_room():
     assert limits(result)[1] == ("cpu", "ba") and "daemon on b" in result["in"]["limit"]["text"]
 
 
+@pytest.mark.heavy
 def test_idle_air_with_a_resting_cpu_is_the_drivers_doing():
     net = Net({"a-b": 15}, **SLOW)
     stall(net, "b")
     assert limits(net.speed("a", "b"))[1] == ("driver", "ba")
 
 
+@pytest.mark.heavy
 def test_behind_a_firewall_the_connection_is_tried_once_and_the_daemons_make_the_load():
     dialled = []
 
@@ -169,6 +173,7 @@ def test_a_node_takes_part_in_one_test_at_a_time():
         net.speed("b", "c")
 
 
+@pytest.mark.heavy
 def test_a_far_end_that_goes_is_reported():
     net = Net({"a-b": 15}, **SLOW)
     trial = net.trial("a", "b", 30)
