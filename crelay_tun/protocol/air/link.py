@@ -124,10 +124,19 @@ class Link:
             outlook.unanswered(now)
             self._chosen_at = -math.inf
 
-    def tally(self, label: int, rate: Phy, worth: float | None) -> None:
-        """A packet has been sent to a next hop, with this chance; or with None, is known to have been missed."""
+    def left_out(self, label: int, now: float) -> None:
+        """A forwarder beyond the next hop has had no part in a round."""
+        if outlook := self._neighbours.outlook(label):
+            outlook.left_out(now)
+
+    def tally(self, label: int, rate: Phy, worth: float) -> None:
+        """A packet has been sent to a next hop, with this chance."""
         if rate is not self.slowest and (outlook := self._neighbours.outlook(label)):  # there is none to go to from it
-            outlook.missed(rate.name) if worth is None else outlook.sent(rate.name, worth)
+            outlook.sent(rate.name, worth)
+
+    def missed(self, label: int, rate: Phy) -> None:
+        if outlook := self._neighbours.outlook(label):
+            outlook.missed(rate.name)
 
     def told(self, label: int, reading: Reading, now: float) -> None:
         """A neighbour has said how it hears this node."""

@@ -52,6 +52,8 @@ class Rates:
             worths = self._long.worths(max(self._floor, db) if outlook is next_hop else db, spread)
             if outlook is next_hop:
                 direct = worths
+            else:
+                progress *= outlook.presence
             for i in range(count):
                 gains[i] += missed[i] * worths[i] * progress
                 missed[i] *= 1 - worths[i]

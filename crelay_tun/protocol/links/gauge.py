@@ -16,6 +16,9 @@ JITTER: Final = 1.1  # dB², by which one frame's signal is its own
 FIRST_FADING, LEAST_FADING = 3.0, 1.0  # dB of standard deviation
 FADING_MEMORY: Final = 30.0  # independent readings
 WANDER: Final = 0.25  # dB² a second by which the mean may move: it follows a walking pace within about 3 dB
+TREND_KEPT: Final = 0.75  # of the sum of surprises at each reading
+TREND: Final = 4.0  # standard deviations of one reading, from which that sum shows that the mean is on the move
+MOVING: Final = 2.0  # dB², by which it is then doubted at least
 UNHEARD_DB: Final = -6.0  # the mean of the signals at which the slowest rate is not heard
 EDGE_DB, LOST_WEIGHT = 3.5, 3.0  # within which of that a loss is put down to signal; lost frames that count as one
 FAR_DB: Final = 4.0  # damage this far below the reading is a collision's, unless it comes FAR_RUN times running
@@ -46,7 +49,7 @@ class Gauge:
         self.variance = self._mean_variance = 1e4  # dB²
         self.at = self._mean_at = self._sunk_at = -math.inf
         self.reads = False  # whether the driver gives a signal
-        self._unread = UNREAD_DBM
+        self._unread, self._trend = UNREAD_DBM, 0.0
         self._edge = LOWEST_DB  # the mean signal of frames that are lost at the rate last heard
         self._corrections = self._far = self._untaught = 0
 
@@ -72,6 +75,9 @@ class Gauge:
     def _average(self, signal: float, weight: float) -> None:
         """`weight` is 1 for a reading that owes nothing to the one before."""
         surprise, square = signal - self.mean, self.fading * self.fading
+        self._trend += weight * (surprise - (1 - TREND_KEPT) * self._trend)
+        if self.reads and self._trend * self._trend > TREND * TREND * (square + JITTER):
+            self._mean_variance, self._trend = self._mean_variance + MOVING, self._trend / 2
         gain = self._mean_variance / (self._mean_variance + (square + JITTER) / weight)
         self.mean += gain * surprise
         self._mean_variance *= 1 - gain
@@ -115,6 +121,8 @@ class Gauge:
             # Near a rate's edge only the luckier frames are heard, so the others are readings too.
             self.level += (self._edge - self.offset - self.level) * min(0.8, lost / (lost + LOST_WEIGHT))
         pace = 1.0 if self.reads else UNREAD_GAIN / LEAST_GAIN / 2
+        if lost and self.reads and self.level + self.offset < TRYING_DB[0]:
+            return  # the reading calls for the slowest rate as it is
         if lost and (self._untaught > UNTAUGHT or lost >= MOST_LOST or not self.reads):
             self._move(-FALL_DB * min(MOST_LOST, lost * pace))
         elif (

@@ -13,6 +13,7 @@ PULSE: Final = 0.014  # seconds between a next hop's readings in mid-batch; a fa
 LATE_PULSE: Final = 1.7  # of those, after which one is missed
 STRONG_DB: Final = 26.0  # from which no fade slows a batch before it is over, so that there are none
 SILENCE_DB, MOST_SILENCE_DB = 1.5, 12.0  # taken off for each reading or answer that is missed
+ABSENT: Final = 0.5  # what is left of a further forwarder's worth for each round in which it is not heard
 TOLD_VARIANCE: Final = 0.5  # dB², of a neighbour's reading
 SKEW_GAIN: Final = 0.1  # of each difference between the two ways that is taken in
 TOLD_FOR: Final = 5.0  # seconds for which readings overrule the link state
@@ -29,6 +30,7 @@ class Outlook:
         self._skew = gauge.offset - CAUTION_DB  # from this driver's dBm to that neighbour's dB
         self._told, self._told_at, self._tellings = 0.0, -math.inf, 0
         self._silence, self._silent_at = 0.0, -math.inf
+        self._presence, self._left_out_at = 1.0, -math.inf
         self._talked_at = self._pulse_due = -math.inf
         self._tallies: dict[str, list[float]] = {}  # by rate's name: packets expected to arrive, and that did
 
@@ -62,6 +64,14 @@ class Outlook:
     def unanswered(self, now: float) -> None:
         before = self._silence if self._gauge.at < self._silent_at else 0.0
         self._silence, self._silent_at = min(MOST_SILENCE_DB, before + SILENCE_DB), now
+
+    def left_out(self, now: float) -> None:
+        self._presence, self._left_out_at = self.presence * ABSENT, now
+
+    @property
+    def presence(self) -> float:
+        """How far it can be counted on to overhear."""
+        return self._presence if self._gauge.at < self._left_out_at else 1.0
 
     def told(self, db: float, now: float) -> None:
         """The neighbour's reading of this moment, from the frame just heard."""

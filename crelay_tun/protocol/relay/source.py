@@ -35,6 +35,7 @@ SLOWER: Final = 5  # times their air time that packets may take, since others sh
 HOLE: Final = 3  # times as long, for one packet that stays missing while others arrive
 MOST_RESTARTS: Final = 3  # new streams for one packet
 SWITCH_GAP: Final = 2.0  # seconds between moves to a better path
+CLEAR_GAIN: Final = 0.25  # share of the air saved, from which a move does not wait for that
 ROUTE_WAIT: Final = 5.0  # seconds for which packets under way wait for a lost route to come back
 IDLE: Final = 20.0  # seconds after which a flow with nothing under way is forgotten; shorter than a relay remembers
 
@@ -215,6 +216,9 @@ class Sources:
             if opened is not flow.streams[-1]:
                 self._close(flow, opened)
             return
+        if opened is not flow.streams[-1] and stream.unheard:  # it keeps the window shut, and there is a better way
+            self._close(flow, opened)
+            return
         size = sum(len(sealed) + PACKET_OVERHEAD for sealed, _ in opened.sent.values())
         need = size / FULL_PACKET * flow.cost
         hops = stream.way_back.bit_count() - 1
@@ -284,7 +288,7 @@ class Sources:
             least_gain = tuning.automatic_switch_gain if self._link.automatic else tuning.switch_gain
             route = latest.route
             same_end = latest.labels[route.last] == best[-1]
-            if same_end and (gain <= least_gain or now - flow.switched <= SWITCH_GAP):
+            if same_end and (gain <= least_gain or (gain < CLEAR_GAIN and now - flow.switched <= SWITCH_GAP)):
                 return
         if len(flow.streams) >= MOST_STREAMS:
             self._close(flow, flow.streams[0])

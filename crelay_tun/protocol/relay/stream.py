@@ -62,6 +62,10 @@ class Stream:
         return bool(self._store.held) or self._sender.asking
 
     @property
+    def unheard(self) -> bool:
+        return self._sender.unheard
+
+    @property
     def sent_until(self) -> float:
         return self._sender.sent_until
 
@@ -216,7 +220,10 @@ class Stream:
     def begin_round(self, overlap: bool, now: float) -> Batch:
         route, covered, automatic = self._route, self._rounds.covered, self._link.automatic
         for rate in self._store.missed(route.next_hop, covered[route.next_hop]) if automatic else ():
-            self._link.tally(self.next_label, rate, None)
+            self._link.missed(self.next_label, rate)
+        for at in range(route.next_hop + 1, route.ahead.stop) if automatic and self.served > -math.inf else ():
+            if covered[at] < self._rounds.number:  # or the rate might go on being chosen for a node that has gone
+                self._link.left_out(self.labels[at], now)
         budget = 1.0 if self._sender.unheard else route.tuning.turn_seconds / route.timing.frame * FULL_PACKET
         # Bystanders do not report on small urgent rounds, so there their silence shows nothing.
         least = covered[route.next_hop] if self._rounds.policy.sparing else min(covered[self.me + 1 : route.ahead.stop])

@@ -11,7 +11,10 @@ from crelay_tun.lab.sim.network import Conditions
 from crelay_tun.lab.sim.traffic import Stream
 from crelay_tun.lab.terrain import SignalLink
 from crelay_tun.lab.topology import Topology
-from crelay_tun.protocol.phy import RATES
+from crelay_tun.protocol.air.rates import Rates
+from crelay_tun.protocol.links.gauge import NOISE_DBM, Gauge
+from crelay_tun.protocol.links.outlook import Outlook
+from crelay_tun.protocol.phy import RATES, ladder
 
 FLOW = Flow("a", "b")
 
@@ -147,3 +150,21 @@ def test_a_stuck_rate_is_found_counted_and_forgotten_once_it_is_cured(stuck, phy
     net.run(6)
     assert net.report("a").radios[0].stuck is None
     assert load(net, 0.5, 1000)[0] > 800
+
+
+def test_no_rate_is_kept_up_for_a_further_forwarder_that_has_gone():
+    near, far = Outlook(heard_at(-3)), Outlook(heard_at(9))
+
+    def rate(*further):
+        return Rates(ladder()).for_data([*further, (near, 1.0)], near, 2280, True, 0.0, 1.0).rate.mbps
+
+    assert rate((far, 2.0)) > rate()
+    for _ in range(8):
+        far.left_out(1.0)
+    assert rate((far, 2.0)) == rate()
+
+
+def heard_at(db):
+    gauge = Gauge()
+    gauge.hear(NOISE_DBM + db, True, 0.0)
+    return gauge
