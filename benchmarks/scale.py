@@ -63,6 +63,7 @@ def converge(sim: Simulation, idle_seconds: float) -> dict[str, object]:
 
     seconds = sim.run_until(lambda: routed() >= ROUTED, PATIENCE, step=0.5)
     sim.run(REST)
+    starting = sim.totals()["air_seconds.control"]
 
     # A node's air is taken while it sends, and while anyone that it senses does.
     sensed, until = Counter[str](), dict.fromkeys(mesh.nodes, 0.0)
@@ -86,6 +87,7 @@ def converge(sim: Simulation, idle_seconds: float) -> dict[str, object]:
         "nodes": len(mesh.nodes),
         "hidden": sim.conditions.hidden,
         "seconds_to_routes": seconds and round(seconds, 1),
+        "control_seconds_to_idle": round(starting, 1),
         "routed_at_end": round(routed(), 4),
         "idle_air_worst": round(max(sensed.values()) / idle_seconds, 4),
         "idle_air_worst_by_minute": minutes,
@@ -181,18 +183,21 @@ def main() -> None:
         command.add_argument("--seed", type=int, default=1)
     for command in (one, several):
         command.add_argument("--idle", type=float, default=60, help="seconds over which idle traffic is measured")
+        command.add_argument("--node-keys", action="store_true", help="in place of a shared key")
     args = parser.parse_args()
     if args.command != "node":
         gc.set_threshold(100_000, 50, 1000)  # else the collector walks every node's link state, again and again
     if args.command == "converge":
-        print(json.dumps(converge(Simulation(load(args.mesh), Conditions(hidden=args.hidden), args.seed), args.idle)))
+        conditions = Conditions(hidden=args.hidden, node_keys=args.node_keys)
+        print(json.dumps(converge(Simulation(load(args.mesh), conditions, args.seed), args.idle)))
         return
     for size in args.sizes:
         if args.command == "node":
             row = one_node(large_mesh(size, args.seed), args.seed, args.flows)
         else:
             mesh = (large_terrain if args.terrain else large_mesh)(size, args.seed)
-            row = converge(Simulation(mesh, Conditions(hidden=not args.shared), args.seed), args.idle)
+            conditions = Conditions(hidden=not args.shared, node_keys=args.node_keys)
+            row = converge(Simulation(mesh, conditions, args.seed), args.idle)
         print(json.dumps(row), flush=True)
 
 

@@ -39,6 +39,7 @@ def main() -> None:
         "--pair", type=float, action="append", default=[], metavar="DB", help="one hop with this signal; use --hops 1 1"
     )
     add("--hidden", action="store_true", help="a node senses only those that it hears")
+    add("--node-keys", action="store_true", help="in place of a shared key")
     add("--whole-only", action="store_true", help="drivers discard damaged frames")
     add("--body", type=int, default=LARGEST_BODY, help="drivers silently drop longer frames")
     add("--stuck", choices=RATES, help="drivers send at this rate, whatever they are asked")
@@ -52,7 +53,9 @@ def main() -> None:
     meshes = [*args.files, *(scattered(args.seed + index) for index in range(args.scattered)), *map(pair, args.pair)]
     meshes = meshes or list(map(load, EXAMPLES))
     quirks = "hidden", "whole_only", "body", "stuck", "echo", "early", "late", "echo_share", "signal"
-    conditions = Conditions(RATES.get(args.rate), **{name: getattr(args, name) for name in quirks})
+    conditions = Conditions(
+        RATES.get(args.rate), node_keys=args.node_keys, **{name: getattr(args, name) for name in quirks}
+    )
     cases = tuple(Case(mesh.name, (mesh,)) for mesh in meshes)
     experiment = Experiment(
         cases,

@@ -164,6 +164,7 @@ def _fields(state: Json) -> dict[str, object]:
         **{f"radio {n}" if len(radios) > 1 else "radio": _radio(radio) for n, radio in enumerate(radios, 1)},
         "wires": ", ".join(wires),
         "key": ", also accepting ".join(state["key_fingerprints"]),
+        "authority": state.get("authority") and f"{state['authority']}, notice {state['notice']}",
         "packets": f"{packets['sent']:,} sent ({size(sizes['sent'])}), "
         f"{packets['delivered']:,} delivered ({size(sizes['delivered'])}), {packets['relayed']:,} relayed",
         "dropped": _reasons(packets["dropped"]),

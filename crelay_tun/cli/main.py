@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from crelay_tun import __version__
-from crelay_tun.cli import aim, demo, doctor, listings, probes, record, service, setup, sim, speed
+from crelay_tun.cli import aim, demo, doctor, listings, members, probes, record, service, setup, sim, speed
 from crelay_tun.host.errors import UserError, plain
 
 # No markup, since help and errors may quote a user's text; no pretty tracebacks, since they show local variables.
@@ -42,6 +42,10 @@ for command in (
     setup.init,
     setup.keygen,
     setup.check,
+    members.invite,
+    members.revoke,
+    members.notice,
+    members.members,
     service.up,
     service.down,
     listings.status,

@@ -23,6 +23,7 @@ def up(
     second_key_file: Annotated[
         str | None, Option(metavar="FILE", help="A key that is also accepted, while the mesh changes keys.")
     ] = None,
+    invitation: Annotated[str | None, Option(metavar="FILE", help="This node's own key, from `invite`.")] = None,
     channel: options.Channel = None,
     width: Annotated[list[str] | None, Option(metavar="MHZ", help="The channel's width: 20 or 40.")] = None,
     txpower: Annotated[list[str] | None, Option(metavar="DBM", help="Transmit power, within the legal limit.")] = None,
@@ -66,8 +67,8 @@ def up(
     Flags override the config file. With no NAME, --config, radio or wire, the file is /etc/crelay-tun/crelay0.toml.
     """
     gc.disable()  # until the daemon runs: collections during the imports find nothing and slow the start
+    from crelay_tun.host.members.credentials import Credentials
     from crelay_tun.host.settings.config import locate
-    from crelay_tun.host.settings.identity import read_keys
 
     flags = options.given(
         radio=radio,
@@ -77,6 +78,7 @@ def up(
         address=address,
         key_file=key_file,
         second_key_file=second_key_file,
+        invitation=invitation,
         channel=channel,
         width=width,
         txpower=txpower,
@@ -105,11 +107,11 @@ def up(
             )
         source = dataclasses.replace(source, file=None)
     settings = source.load()
-    keys = read_keys(settings)
+    credentials = Credentials(settings)
 
     from crelay_tun.host.running.daemon import Daemon
 
-    Daemon(source, settings, keys).run()
+    Daemon(source, settings, credentials).run()
 
 
 def down(

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from crelay_tun.cli import options
-from crelay_tun.host.errors import plain
+from crelay_tun.cli import members, options
+from crelay_tun.host.errors import UserError, plain
 
 if TYPE_CHECKING:
     from crelay_tun.host.radio.settings import RadioSettings
@@ -46,6 +46,9 @@ def init(
     key_file: Annotated[
         Path | None, Option(metavar="FILE", help="Join the mesh that has this key; - reads it from standard input.")
     ] = None,
+    invite: Annotated[
+        Path | None, Option(metavar="FILE", help="Join with this file from `invite`; - reads it from standard input.")
+    ] = None,
 ) -> None:
     """Write a config file and its key, and say how to add the next node."""
     from crelay_tun.host.settings.config import locate
@@ -55,8 +58,15 @@ def init(
     source = locate(name, config)
     flags = options.given(radio=radio, address=address, channel=channel, rate=rate, name=node_name, tap=tap)
     flags |= options.given(link=link, peer=peer, listen=listen)
-    made, is_new = create(source, flags, key_file)
     start = ["crelay-tun", "up", *([name] if name else []), *(["--config", str(config)] if config else [])]
+    if invite and key_file:
+        raise UserError("an invitation holds the keys; give --invite or --key-file, not both")
+    if invite:
+        if joined := members.join(source, flags, invite, start):
+            _warn_of_adapters(joined)
+        return
+    made, is_new = create(source, flags, key_file)
+    assert made.key_file
     key = shlex.quote(str(made.key_file))
     for line in (
         f"Wrote {source.file}.",
@@ -129,13 +139,15 @@ def _radio_fields(radio: "RadioSettings", suffix: str) -> dict[str, object]:
 def check(name: options.Name = None, config: options.ConfigFile = None) -> None:
     """Check a config file and its keys, and show what they say."""
     from crelay_tun.cli.terminal import print_fields
+    from crelay_tun.host.members.credentials import Credentials
     from crelay_tun.host.settings.config import locate
-    from crelay_tun.host.settings.identity import host_name, read_keys
+    from crelay_tun.host.settings.identity import host_name
     from crelay_tun.host.settings.values import show_endpoint
 
     source = locate(name, config)
     found = source.load()
-    keys = read_keys(found)
+    credentials = Credentials(found)
+    own = credentials.invitation
     print(plain(f"{source.file} is valid."))
     of_radios: dict[str, object] = {}
     for number, radio in enumerate(found.radios, 1):
@@ -152,7 +164,8 @@ def check(name: options.Name = None, config: options.ConfigFile = None) -> None:
             "announce": ", ".join(map(str, found.announce)),
             "announce-check": ", ".join(map(str, found.announce_check)),
             "accept-routes": "yes" if found.accept_routes else "no",
-            "key": ", also accepting ".join(key.fingerprint for key in keys.accepted),
+            "key": ", also accepting ".join(credentials.fingerprints),
+            "invitation": own and f"from the authority {own.realm.fingerprint}, notice {own.news.notice.serial}",
             "metrics": show_endpoint(found.metrics) if found.metrics else "off",
         }
     )

@@ -14,6 +14,8 @@ from crelay_tun.protocol.aim.aim import Aim
 from crelay_tun.protocol.air.sharing import Sharing
 from crelay_tun.protocol.ends.endpoint import Endpoint
 from crelay_tun.protocol.links.discovery import Discovery
+from crelay_tun.protocol.members.membership import Membership
+from crelay_tun.protocol.members.roster import Roster
 from crelay_tun.protocol.overlay.overlay import Overlay
 from crelay_tun.protocol.phy import Outgoing
 from crelay_tun.protocol.report import Counters, Event, Report
@@ -37,24 +39,29 @@ class Node:
         self.events: deque[Event] = deque(maxlen=MAX_EVENTS)
         self.deadline = now
         boot = int.from_bytes(entropy(4))
-        self._discovery = Discovery(settings, boot, now, rng, entropy)
+        roster = self._roster = Roster(settings, self.events, now)
+        self.membership: Membership | None = None  # with node keys
+        self.keys = settings.keys  # in use just now
+        self._rekeyed = 0  # the membership's version, for which they are
+        self._discovery = Discovery(settings, roster, boot, now, rng, entropy)
         self.mesh = self._discovery.mesh
-        self._endpoint = Endpoint(settings, boot, self.mesh, self.counters, self.events, entropy)
+        self._endpoint = Endpoint(settings, roster, boot, self.mesh, self.counters, self.events, entropy)
         self.overlay = Overlay(
-            settings, self.mesh, self._endpoint, self.counters, self.events, self.deliveries, entropy
+            settings, roster, self.mesh, self._endpoint, self.counters, self.events, self.deliveries, entropy
         )
-        self.aim = Aim(settings, self.mesh, self._endpoint, rng, entropy)
+        self.aim = Aim(settings, roster, self.mesh, self._endpoint, rng, entropy)
         self.overlay.pass_beacons_to(self.aim.routed)
         self._rng, self._entropy = rng, entropy
         self._switch = Switch(self._discovery, self._endpoint, self.counters)
-        self.wires = Wires(settings, self._discovery, self._switch, self.counters, entropy, now)
+        self.wires = Wires(settings, self._discovery, self._switch, self.counters, self._hear_door, entropy, now)
         self._sharing = Sharing()
         self._transceivers: list[Transceiver] = []  # one for each channel
         self._radios: dict[int, tuple[Reader, Transceiver]] = {}  # by index
         self._unsure = False  # which radios share a channel
-        self._watch = Watch(self._discovery, self.events)
+        self._watch = Watch(self._discovery, roster, self.events)
         self._version = -1
-        self._group(now)
+        self._enrol(now)
+        self._rekey(now)
 
     def send(self, packet: bytes, now: float) -> None:
         """Take a packet from the host."""
@@ -66,7 +73,14 @@ class Node:
         """Take an 802.11 frame from the radio, damaged or not, with or without its FCS."""
         if (radio := self._radios.get(link)) is None:
             return
+        membership = self.membership
+        if membership is not None and membership.hear_frame(raw, radio[1].port, now):
+            if membership.version != self._rekeyed:  # before the next frame, which may be a revoked node's
+                self._rekey(now)
+            return
         if (frame := radio[0].read(raw)) is None:
+            if membership is not None:
+                membership.note_foreign(self.counters.rejected["foreign"], now)
             radio[1].unread(link, len(raw), mbps)
             return
         own = False
@@ -85,6 +99,12 @@ class Node:
     def poll(self, now: float) -> list[Outgoing]:
         """Run what is due, and return the frames to inject. Call it after any input, and at `deadline`."""
         discovery, switch, endpoint, overlay = self._discovery, self._switch, self._endpoint, self.overlay
+        if (membership := self.membership) is not None:
+            if now >= membership.deadline or now >= discovery.deadline:
+                for message in membership.tick(not self.mesh.members, discovery.stretch, now):
+                    self.wires.tell(message)
+            if membership.version != self._rekeyed:
+                self._rekey(now)
         if self._sharing.changed:
             self._group(now)
         for transceiver in self._transceivers:
@@ -117,6 +137,8 @@ class Node:
         if self._version != self.mesh.version or stirred != switch.stirred:
             wake = now
         wake = min(min(wake, discovery.deadline), switch.deadline)
+        if membership is not None:
+            wake = min(wake, membership.deadline)
         self.deadline = min(wake, min(endpoint.deadline, overlay.deadline))
         return frames
 
@@ -133,11 +155,13 @@ class Node:
         return any(transceiver.awaiting for transceiver in self._transceivers)
 
     def reconfigure(self, settings: Settings, now: float) -> None:
-        self.settings = settings
+        self.settings, terms = settings, self._roster.terms
+        self._roster.configure(settings)
+        self._enrol(now)
         self._discovery.configure(settings, now)
-        self._group(now)
-        self.wires.reconfigure(settings, now)
-        self._endpoint.reconfigure(settings, now)
+        if terms != self._roster.terms:
+            self._discovery.review(True, now)
+        self._rekey(now)
         self.overlay.reconfigure(settings, now)
         self.deadline = now
 
@@ -145,11 +169,36 @@ class Node:
         tables = self._switch.tables() | self._endpoint.tables() | self.overlay.tables() | self.wires.tables()
         tables |= self.aim.tables()
         report = self._watch.report(self._transceivers, self.overlay.problems() + self.wires.problems(now), tables, now)
-        return replace(report, wires=self.wires.report(now))
+        report = replace(report, wires=self.wires.report(now))
+        if self.membership is None:
+            return report
+        own = self.membership.report(self._discovery.stretch, now)
+        return replace(report, members=own, problems=own.problems + report.problems, notes=own.notes + report.notes)
+
+    def _hear_door(self, message: bytes, now: float) -> list[bytes]:
+        return self.membership.hear_wire(message, now) if self.membership else []
+
+    def _enrol(self, now: float) -> None:
+        settings, own = self.settings, self._roster.invitation
+        if own is None:
+            self.membership = None
+        elif self.membership is not None and self.membership.holds(own):
+            self.membership.configure(settings, now)
+        else:
+            self.membership = Membership(settings, own, self._roster, self.events, now, self._rng, self._entropy)
+
+    def _rekey(self, now: float) -> None:
+        """Bring every part up to date with the keys in use, and with who is revoked."""
+        membership = self.membership
+        self.keys, self._rekeyed = (membership.keys(), membership.version) if membership else (self.settings.keys, 0)
+        self._group(now)
+        self._discovery.review(False, now)
+        self._endpoint.reconfigure(now)
+        self.wires.reconfigure(self.keys, now)
 
     def _group(self, now: float) -> None:
         """Give each channel its transceiver, and each radio its reader."""
-        settings, groups = self.settings, self._sharing.groups(self.settings.radios)
+        settings, groups = replace(self.settings, keys=self.keys), self._sharing.groups(self.settings.radios)
         self._unsure = len(settings.radios) > 1 and not all(radio.channel for radio in settings.radios)
         self.aim.configure(settings, [radios[0] for radios in groups])
         former = {transceiver.port: transceiver for transceiver in self._transceivers}
@@ -159,7 +208,7 @@ class Node:
             transceiver = former.pop(radios[0].index, None) or Transceiver(
                 radios, settings, self._discovery, self._switch, self.aim, self.counters, now, self._rng, self._entropy
             )
-            transceiver.configure(radios, settings, now)
+            transceiver.configure(radios, settings, self.membership, now)
             transceiver.on_sending(self._sharing.note if self._unsure else None)
             self._transceivers.append(transceiver)
             for radio in radios:

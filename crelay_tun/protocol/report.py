@@ -7,6 +7,7 @@ from typing import Final
 from crelay_tun.protocol.phy import Phy
 from crelay_tun.protocol.view import Member, Reception, Wired
 from crelay_tun.protocol.wires.report import WireReport
+from crelay_tun.secure.certificates import Certificate, Notice
 
 AIR_USES: Final = ("header", "data", "resend", "preemptive", "repair", "feedback", "control")
 AIR_IN_USE: Final = 0.92  # share of a path's time that is left once hosts have answered and hellos have gone
@@ -127,6 +128,15 @@ class ChannelReport:
 
 
 @dataclass(frozen=True)
+class MembersReport:
+    authority: str  # its fingerprint
+    notice: Notice
+    certificates: tuple[Certificate, ...]  # that this node has seen, revoked or not
+    problems: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Report:
     me: Member
     neighbours: tuple[NeighbourReport, ...]
@@ -141,3 +151,4 @@ class Report:
     channels: tuple[ChannelReport, ...] = ()
     wired: dict[tuple[int, int], Wired] = field(default_factory=dict)  # by sender and receiver
     wires: tuple[WireReport, ...] = ()
+    members: MembersReport | None = None  # with node keys

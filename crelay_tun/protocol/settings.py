@@ -1,10 +1,12 @@
 """What a node is told when it starts or reloads."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from ipaddress import IPv4Interface, IPv4Network, IPv6Interface, IPv6Network
 
 from crelay_tun.protocol.phy import RATES, Phy
 from crelay_tun.protocol.tuning import Tuning
+from crelay_tun.secure.certificates import Invitation, News
 from crelay_tun.secure.keys import Keyring
 
 Interface = IPv4Interface | IPv6Interface
@@ -47,3 +49,6 @@ class Settings:
     mtu: int = 1500
     radios: tuple[Radio, ...] = (Radio(),)
     tuning: Tuning = field(default_factory=Tuning)
+    # With node keys. In `keys`, the invitation's door key then stands for the group keys of the moment.
+    invitation: Invitation | None = None
+    store: Callable[[News], bool] | None = None  # keeps a notice through a power cut, or says that it could not

@@ -12,6 +12,7 @@ from crelay_tun.protocol.air.link import Link
 from crelay_tun.protocol.air.pacer import Ticket
 from crelay_tun.protocol.air.timing import BUSY_HOST_DELAY, HOST_DELAY
 from crelay_tun.protocol.links.discovery import Discovery
+from crelay_tun.protocol.members.membership import Membership
 from crelay_tun.protocol.phy import FCS_BYTES, Outgoing, Phy
 from crelay_tun.protocol.relay.relay import Relay
 from crelay_tun.protocol.report import Counters
@@ -29,6 +30,7 @@ MOST_UNHEARD: Final = 200  # the first release takes a gap of 256 frames for sho
 LEAST_SLACK, MOST_SLACK = 0.0003, BUSY_HOST_DELAY - HOST_DELAY  # seconds
 TURN_SLACK: Final = 0.3  # of what is left of a turn: its end must be noticed soon, and it may come early
 CONTROL_DELAY: Final = 1.0  # seconds for which hellos and link state wait for somebody's batch to end
+UNCOUNTED: Final = 0x8000  # frames ahead, where no neighbour's reading will be taken for one of a door frame
 
 
 class _Built:
@@ -37,6 +39,7 @@ class _Built:
     def __init__(self, ticket: Ticket, rate: Phy, frame: bytes, has_data: bool, radios: list[int] | None) -> None:
         self.ticket, self.rate, self.frame, self.has_data = ticket, rate, frame, has_data
         self.radios = radios  # that are to send it, where there is a choice
+        self.counted = True  # by the writer
 
 
 class Transceiver:
@@ -68,10 +71,14 @@ class Transceiver:
         self._antennas: Antennas | None = None
         self._sending = self.port  # the radio that has this node's latest frame
         self._built: _Built | None = None  # it waits for that radio to finish
+        self._membership: Membership | None = None
         self._use(radios)
         self._tell_rates(now)
 
-    def configure(self, radios: tuple[Radio, ...], settings: Settings, now: float) -> None:
+    def configure(
+        self, radios: tuple[Radio, ...], settings: Settings, membership: Membership | None, now: float
+    ) -> None:
+        self._membership = membership
         if radios != self.radios:
             self.link.configure(radios[0])
             self._use(radios)
@@ -161,17 +168,20 @@ class Transceiver:
             if built is None:
                 wake = min(min(relay.due, self._control_due()), min(link.overdue_at(), self._tellings.due))
                 wake = min(wake, self._aim.due_on(self.port))
+                if self._membership is not None:
+                    wake = min(wake, self._membership.due(self.port))
                 break
             radios = built.radios
             if radios is not None and radios != [self._sending] and (wake := link.drains_at(now)) > now:
                 self._built = built  # frames that overtook each other would be taken for recordings
                 break
             self._sending = self.port if radios is None else radios[0]
-            rate = link.send(built.ticket, built.rate, built.frame, self._writer.counter, built.has_data, now)
+            counter = self._writer.counter + (0 if built.counted else UNCOUNTED)
+            rate = link.send(built.ticket, built.rate, built.frame, counter, built.has_data, now)
             frames.append(Outgoing(self._sending, rate, built.frame))
             if radios is not None:
                 frames += [Outgoing(radio, rate, built.frame) for radio in radios[1:]]
-            if self.sent is not None:
+            if self.sent is not None and built.counted:
                 self.sent(self._sending, self._greeter.label, self._writer.counter % wire.COUNTER_MODULUS, now)
             again = True
         self.deadline = min(wake, max(now, relay.deadline))
@@ -204,6 +214,8 @@ class Transceiver:
         return max(due, min(self.link.quiet_until, due + CONTROL_DELAY))
 
     def _build(self, now: float, again: bool) -> _Built | None:
+        if self._membership is not None and now >= self._membership.due(self.port):
+            return self._build_door(self._membership.take_frame(self.port), now)
         greeter, link, ticket = self._greeter, self.link, Ticket(math.inf)
         draft = Draft(link.body)
         own = link.automatic or now >= min(self._tellings.due, self._aim.due_on(self.port))
@@ -225,6 +237,14 @@ class Transceiver:
         for _ in range(1 if radios is None else len(radios)):
             self._counters.count_sent(rate, len(frame) + FCS_BYTES, draft.uses, bool(draft.data))
         return _Built(ticket, rate, frame, bool(draft.data), radios)
+
+    def _build_door(self, frame: bytes, now: float) -> _Built:
+        radios = None if self._antennas is None else self._antennas.for_all(self._sending, now)
+        for _ in range(1 if radios is None else len(radios)):
+            self._counters.count_sent(self.link.slowest, len(frame) + FCS_BYTES, [("control", 0)], False)
+        built = _Built(Ticket(math.inf), self.link.slowest, frame, False, radios)
+        built.counted = False
+        return built
 
     def _fill_own_frame(self, draft: Draft, now: float) -> bool:
         """Readings, beacons, probes, hellos and floods have rates of their own. Says whether it is for everybody."""

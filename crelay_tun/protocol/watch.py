@@ -7,6 +7,7 @@ from crelay_tun.protocol.links.channels import Channel
 from crelay_tun.protocol.links.database import MAX_NODES
 from crelay_tun.protocol.links.discovery import Discovery
 from crelay_tun.protocol.links.graph import Graph
+from crelay_tun.protocol.members.roster import Roster
 from crelay_tun.protocol.phy import RATES
 from crelay_tun.protocol.report import (
     ChannelReport,
@@ -29,12 +30,16 @@ TWIN = (
     "another node has this node's id, as a cloned card does if the adapters share an address; on one of them, run "
     "`sudo rm -f /etc/machine-id /var/lib/dbus/machine-id && sudo systemd-machine-id-setup`, and restart the daemon"
 )
+CLONE = (
+    "another node has this node's certificate, as a cloned card does; "
+    "give one of them its own invitation, or if the other is not yours, revoke this node and invite it again"
+)
 
 
 class Watch:
-    def __init__(self, discovery: Discovery, events: deque[Event]) -> None:
+    def __init__(self, discovery: Discovery, roster: Roster, events: deque[Event]) -> None:
         self._mesh, self._origin, self._database = discovery.mesh, discovery.origin, discovery.database
-        self._discovery, self._events = discovery, events
+        self._discovery, self._roster, self._events = discovery, roster, events
         self._notes: list[str] = []
         self._version, self._twin_seen = -1, self._origin.twin_seen
         self._neighbours: dict[int, str] = {}
@@ -45,7 +50,7 @@ class Watch:
         self._events.extend(Event(note, warning=True) for note in notes if note not in self._notes)
         self._notes = notes
         if self._origin.twin_seen > self._twin_seen + LINGER:
-            self._events.append(Event(TWIN, warning=True))
+            self._events.append(Event(CLONE if self._roster.invitation else TWIN, warning=True))
         self._twin_seen = self._origin.twin_seen
         if mesh.version == self._version:
             return
@@ -147,7 +152,7 @@ class Watch:
                 "add a link that shortens the mesh"
             )
         if now - self._origin.twin_seen < LINGER:
-            problems.append(TWIN)
+            problems.append(CLONE if self._roster.invitation else TWIN)
         me, body = self._origin.member, min([MAX_BODY, *[link.body for link in radios.values()]])
         if body < me.mtu + AROUND_PACKET and not all(state.max_body for state in self._mesh.states.values()):
             problems.append(

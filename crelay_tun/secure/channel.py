@@ -4,18 +4,20 @@ An initiator may send as soon as it has the response. A responder cannot tell a 
 holds the new session as pending, and keeps to its old one, until a packet decrypts under the new.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from math import inf
 from struct import Struct
 from typing import Final
 
+from crelay_tun.secure.certificates import Certificate, Invitation
 from crelay_tun.secure.keys import Keyring, MeshKey
-from crelay_tun.secure.noise import DH_BYTES, Initiator, Responder
+from crelay_tun.secure.noise import ANONYMOUS, DH_BYTES, Initiator, Responder, Statics
 from crelay_tun.secure.session import DATA, INDEXES, RENEW_PACKETS, SEND_PACKETS, Greeting, Session
 
 VERSION: Final = 1
 INITIATION, RESPONSE = 1, 2  # a handshake message's first byte
+CERTIFIED: Final = 3  # in place of INITIATION, where both ends prove their node keys
 
 RETRY_SECONDS: Final = 0.75  # the same message is sent again, so a slow answer to an earlier copy still counts
 ATTEMPT_SECONDS: Final = 10.0
@@ -24,7 +26,7 @@ HEAL_SECONDS: Final = 1.0  # between handshakes that unreadable packets cause
 RETIRE_SECONDS: Final = 5.0  # for packets on their way when their mesh key is removed
 MAX_PENDING: Final = 4
 MAX_SESSIONS: Final = 3  # the newest, the one before it, and one from handshakes that crossed
-MAX_CURVE_OPERATIONS: Final = 16  # a second, on the peer's messages
+MAX_CURVE_OPERATIONS: Final = 16  # a second, on the peer's initiations, and as many on its responses
 
 _PROLOGUE: Final = Struct("!10sB4sQQ")
 
@@ -41,9 +43,26 @@ class Identity:
     boot: int
     keys: Keyring
     entropy: Callable[[int], bytes]
+    invitation: Invitation | None = None
+    certificates: Mapping[int, Certificate] = field(default_factory=dict)  # of the members, by id
 
-    def use(self, keys: Keyring) -> None:
-        self.keys = keys
+    def use(self, keys: Keyring, invitation: Invitation | None = None) -> None:
+        """With an invitation, its door key in the ring stands for node keys. A group key is never in it."""
+        self.keys, self.invitation = keys, invitation
+
+    def certified(self, key: MeshKey) -> bool:
+        return self.invitation is not None and key == self.invitation.realm.door
+
+    def terms(self, key: MeshKey, peer: int, initiator: bool) -> tuple[bytes, Statics] | None:
+        """The prologue and the static keys of a handshake. None while it needs a certificate that is lacking."""
+        start = prologue(key, self.id, peer) if initiator else prologue(key, peer, self.id)
+        if self.invitation is None or not self.certified(key):
+            return start, ANONYMOUS
+        if peer not in self.certificates:
+            return None
+        return start + self.invitation.realm.authority, Statics(
+            self.invitation.key.private, self.certificates[peer].static
+        )
 
 
 @dataclass
@@ -70,7 +89,7 @@ class Channel:
         self._attempt: _Attempt | None = None
         self._heal_at = -inf
         self._second = -inf
-        self._curve_operations = 0
+        self._curve_operations = [0, 0]
 
     @property
     def deadline(self) -> float:
@@ -83,9 +102,10 @@ class Channel:
 
     def start(self, now: float) -> None:
         """Begin a handshake, unless one is under way."""
-        if self._attempt is None:
-            me, key, index = self._me, self._me.keys.send, self._free_index()
-            noise = Initiator(key.psk, prologue(key, me.id, self._peer), me.entropy(DH_BYTES), self._greeting(index))
+        me, key = self._me, self._me.keys.send
+        if self._attempt is None and (terms := me.terms(key, self._peer, True)):
+            index = self._free_index()
+            noise = Initiator(key.psk, terms[0], me.entropy(DH_BYTES), self._greeting(index), terms[1])
             self._attempt = _Attempt(noise, key, index, now, now + ATTEMPT_SECONDS)
             self._retry(self._attempt, now)
 
@@ -117,8 +137,8 @@ class Channel:
     def handshake(self, message: bytes, now: float) -> bool:
         """Take a handshake message. False if it is not genuine."""
         try:
-            if message[0] == INITIATION:
-                self._respond(message[1:], now)
+            if message[0] in (INITIATION, CERTIFIED):
+                self._respond(message[1:], message[0] == CERTIFIED, now)
             elif message[0] == RESPONSE:
                 self._finish(message[1:], now)
         except ValueError:
@@ -155,19 +175,23 @@ class Channel:
                 session.keep_until = min(session.keep_until, now + RETIRE_SECONDS)
                 if session is self.sending:
                     self.sending = None
+        if self._me.invitation is not None:  # under a shared key anyone may have posed as the peer
+            self._keep(self.sessions, lambda session: session.key in keys.accepted)
         if stale:
             self.start(now)
 
-    def _respond(self, message: bytes, now: float) -> None:
+    def _respond(self, message: bytes, certified: bool, now: float) -> None:
         if any(session.initiation == message for session in self.sessions.values()):
             return
         for session in self.pending.values():
             if session.initiation == message:
                 self.outbox[RESPONSE] = session.response
                 return
-        key, noise = self._read_initiation(message)
+        if certified and not self._may_compute(0, now):
+            return
+        key, noise = self._read_initiation(message, certified)
         remote = Greeting.unpack(noise.payload)
-        if (self._attempt and self._me.id < self._peer) or not self._may_compute(now):
+        if (self._attempt and self._me.id < self._peer) or not (certified or self._may_compute(0, now)):
             return  # when both ends start at once, the lower id's handshake stands
         index = self._free_index()
         response, sending, receiving = noise.finish(self._me.entropy(DH_BYTES), self._greeting(index))
@@ -177,17 +201,18 @@ class Channel:
         if len(self.pending) > MAX_PENDING:
             del self.pending[next(iter(self.pending))]
 
-    def _read_initiation(self, message: bytes) -> tuple[MeshKey, Responder]:
+    def _read_initiation(self, message: bytes, certified: bool) -> tuple[MeshKey, Responder]:
         for key in self._me.keys.accepted:
-            try:
-                return key, Responder(key.psk, prologue(key, self._peer, self._me.id), message)
-            except ValueError:
-                continue
+            if self._me.certified(key) == certified and (terms := self._me.terms(key, self._peer, False)):
+                try:
+                    return key, Responder(key.psk, terms[0], message, terms[1])
+                except ValueError:
+                    continue
         raise ValueError("no accepted key reads this initiation")
 
     def _finish(self, message: bytes, now: float) -> None:
         attempt = self._attempt
-        if attempt and self._may_compute(now):
+        if attempt and self._may_compute(1, now):
             payload, sending, receiving = attempt.noise.finish(message)
             self._adopt(
                 attempt.index, Session(attempt.key, Greeting.unpack(payload), sending, receiving, now), True, now
@@ -205,18 +230,19 @@ class Channel:
         self._established(session, initiator, now)
 
     def _retry(self, attempt: _Attempt, now: float) -> None:
-        self.outbox[INITIATION] = bytes([INITIATION]) + attempt.noise.message
+        first = CERTIFIED if self._me.certified(attempt.key) else INITIATION
+        self.outbox[INITIATION] = bytes([first]) + attempt.noise.message
         attempt.retry_at = now + RETRY_SECONDS
 
     def _abandon(self) -> None:
         self._attempt = None
         self.outbox.pop(INITIATION, None)
 
-    def _may_compute(self, now: float) -> bool:
+    def _may_compute(self, purse: int, now: float) -> bool:
         if now >= self._second + 1:
-            self._second, self._curve_operations = now, 0
-        self._curve_operations += 1
-        return self._curve_operations <= MAX_CURVE_OPERATIONS
+            self._second, self._curve_operations = now, [0, 0]
+        self._curve_operations[purse] += 1
+        return self._curve_operations[purse] <= MAX_CURVE_OPERATIONS
 
     def _greeting(self, index: int) -> bytes:
         return Greeting(self._me.boot, self._epoch, index).pack()

@@ -15,7 +15,7 @@ _SALT = b"crelay-tun mesh key 1"
 _REMEDY = "a key is one line of 44 base64 characters, as `crelay-tun keygen` prints it"
 
 
-def _derive(secret: bytes, purpose: bytes, size: int) -> bytes:
+def derive(secret: bytes, purpose: bytes, size: int = KEY_BYTES) -> bytes:
     return HKDF(SHA256(), size, _SALT, purpose).derive(secret)
 
 
@@ -27,13 +27,13 @@ class MeshKey:
     def __init__(self, secret: bytes) -> None:
         if len(secret) != KEY_BYTES:
             raise ValueError(f"a mesh key has {KEY_BYTES} bytes, not {len(secret)}")
-        self.name = _derive(secret, b"name", NAME_BYTES)
-        self.fingerprint = _derive(secret, b"fingerprint", 8).hex("-", 2)
-        self.psk = _derive(secret, b"handshake", KEY_BYTES)
-        self.wire_psk = _derive(secret, b"wire handshake", KEY_BYTES)
-        self.wire_greeting = _derive(secret, b"wire greeting", KEY_BYTES)
-        self._frame = _derive(secret, b"frame tag", KEY_BYTES)
-        self._packet = _derive(secret, b"packet tag", KEY_BYTES)
+        self.name = derive(secret, b"name", NAME_BYTES)
+        self.fingerprint = derive(secret, b"fingerprint", 8).hex("-", 2)
+        self.psk = derive(secret, b"handshake", KEY_BYTES)
+        self.wire_psk = derive(secret, b"wire handshake", KEY_BYTES)
+        self.wire_greeting = derive(secret, b"wire greeting", KEY_BYTES)
+        self._frame = derive(secret, b"frame tag", KEY_BYTES)
+        self._packet = derive(secret, b"packet tag", KEY_BYTES)
 
     def frame_tag(self, data: bytes) -> bytes:
         return tag(self._frame, b"", data)
@@ -54,14 +54,15 @@ class MeshKey:
 
 @dataclass(frozen=True)
 class Keyring:
-    """The key that a node sends under, and a second that it accepts while the mesh changes keys."""
+    """The key that a node sends under, and others that it accepts while the mesh changes keys."""
 
     send: MeshKey
     also: MeshKey | None = None
+    more: tuple[MeshKey, ...] = ()  # with node keys, changes may overlap
 
     @property
     def accepted(self) -> tuple[MeshKey, ...]:
-        return (self.send,) if self.also is None or self.also == self.send else (self.send, self.also)
+        return tuple(dict.fromkeys((self.send, self.also or self.send, *self.more)))
 
 
 def encode_key(secret: bytes) -> str:

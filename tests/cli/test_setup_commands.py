@@ -21,7 +21,7 @@ INIT = ("init", "farm", "--radio", "wlan1", "--address", "10.77.0.1/24")
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(config, "FOLDER", tmp_path / "etc")
-    monkeypatch.setattr(scaffold, "service_group", lambda: None)
+    monkeypatch.setattr(textfile, "service_group", lambda: None)
     return tmp_path / "etc"
 
 
@@ -57,8 +57,7 @@ def test_inits_advice_sets_up_the_next_node(run, folder, tmp_path, monkeypatch):
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root gives files to the service's group")
 def test_init_opens_the_files_to_the_service_alone(run, folder, monkeypatch):
-    for module in (scaffold, textfile):
-        monkeypatch.setattr(module, "service_group", lambda: 4242)
+    monkeypatch.setattr(textfile, "service_group", lambda: 4242)
     umask = os.umask(0o077)
     try:
         assert run(*INIT).code == 0

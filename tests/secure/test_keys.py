@@ -29,7 +29,7 @@ def test_a_byte_cannot_move_between_identity_and_data():
 
 def test_a_keyring_prints_only_fingerprints_and_lists_a_key_once():
     key, other = MeshKey(SECRET), MeshKey(b"o" * 32)
-    assert repr(Keyring(key)) == f"Keyring(send=<MeshKey {key.fingerprint}>, also=None)"
+    assert repr(Keyring(key)) == f"Keyring(send=<MeshKey {key.fingerprint}>, also=None, more=())"
     assert Keyring(key, other).accepted == (key, other)
     assert Keyring(key, MeshKey(SECRET)).accepted == (key,)
 

@@ -17,6 +17,7 @@ from crelay_tun.host.device.keeper import Keeper
 from crelay_tun.host.device.routes import forwarding_problems
 from crelay_tun.host.device.tun import Tun
 from crelay_tun.host.errors import UserError
+from crelay_tun.host.members.credentials import Credentials
 from crelay_tun.host.running.log import Log
 from crelay_tun.host.running.loop import Loop
 from crelay_tun.host.running.notify import notify, watchdog_interval
@@ -33,7 +34,6 @@ from crelay_tun.host.wires.sockets import Sockets
 from crelay_tun.protocol.node import Node
 from crelay_tun.protocol.report import Counters, Report
 from crelay_tun.protocol.settings import Network, Radio, Settings
-from crelay_tun.secure.keys import Keyring
 
 SWITCH_SECONDS = 0.0002  # the longest that a serving thread keeps the interpreter from the loop
 GC_THRESHOLD = 20_000  # new objects between collections; the packet path makes no cycles
@@ -48,8 +48,8 @@ OVERLOADED = (
 
 
 class Daemon:
-    def __init__(self, source: Source, config: Config, keys: Keyring) -> None:
-        self._source, self._config, self._keys = source, config, keys
+    def __init__(self, source: Source, config: Config, credentials: Credentials) -> None:
+        self._source, self._config, self._credentials = source, config, credentials
         self._log = Log()
         self._mailbox = Mailbox()
         self.allowance = Allowance()
@@ -95,7 +95,7 @@ class Daemon:
         self._radios = Radios(self._log)
         stack.callback(self._radios.close)
         self._radios.start(config.radios, config.link_count > len(config.radios), "radio" not in self._source.flags)
-        node_id = identity.choose_id(config, self._radios.hardware_addresses())
+        node_id = self._credentials.id or identity.choose_id(config, self._radios.hardware_addresses())
         self._tun.start(identity.ethernet_address(node_id), config.mtu, config.address)
         self._keeper = Keeper(self._tun, config, self._log, self.allowance, self._mailbox.ring)
         stack.callback(self._keeper.close)
@@ -118,7 +118,7 @@ class Daemon:
         links = ", ".join([*(radio.device for radio in config.radios), *self._sockets.names])
         self._log(
             f"{config.interface} is up{links and ' on '}{links} with {addresses}: "
-            f"node {settings.name} ({show_id(settings.id)}), key {settings.keys.send.fingerprint}"
+            f"node {settings.name} ({show_id(settings.id)}), key {self._fingerprints()[0]}"
         )
         for problem in self._host_problems():
             self._log(problem, True)
@@ -173,8 +173,8 @@ class Daemon:
         return self._radios.usable(self._config.link_count > len(self._config.radios))
 
     def _settings(self, node_id: int) -> Settings:
-        settings = identity.node_settings(self._config, self._keys, node_id, self._usable())
-        return dataclasses.replace(settings, announce=self._announced())
+        settings = identity.node_settings(self._config, self._credentials.keys, node_id, self._usable())
+        return self._credentials.admit(dataclasses.replace(settings, announce=self._announced()))
 
     def _reconfigure(self) -> None:
         self._node.reconfigure(self._settings(self._node.settings.id), time.monotonic())
@@ -183,16 +183,17 @@ class Daemon:
         notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
             config, waiting = keep_fixed(self._config, self._source.load())
-            keys = identity.read_keys(config)
+            credentials = Credentials(config)
+            credentials.check_follows(self._credentials, self._node.settings.id)
             self._change_host(config)
         except UserError as error:
             self._refused_reload = f"the reload was refused, and the old settings stay: {error}"
             self._log(self._refused_reload, True)
         else:
-            self._config, self._keys, self._refused_reload = config, keys, None
+            self._config, self._credentials, self._refused_reload = config, credentials, None
             self._reconfigure()
             self._waiting_for_restart = [f"the new {key} takes effect at the next restart" for key in waiting]
-            self._log(f"settings reloaded; key {' and '.join(key.fingerprint for key in keys.accepted)}")
+            self._log(f"settings reloaded; key {' and '.join(self._fingerprints())}")
             for warning in self._waiting_for_restart:
                 self._log(warning, True)
         notify("READY=1")
@@ -213,12 +214,17 @@ class Daemon:
         change_wires()
         self._loop.use(self._radios.held)
 
+    def _fingerprints(self) -> tuple[str, ...]:
+        return tuple(key.fingerprint for key in self._node.keys.accepted)
+
     def _host_problems(self) -> list[str]:
         problems = forwarding_problems(self._config.interface, self._config.announce)
         if backend.KERNEL == "reference":
             problems.append(SLOW_CODEC)
         if self._overloaded:
             problems.append(OVERLOADED)
+        if self._credentials.problem:
+            problems.append(self._credentials.problem)
         if self._refused_reload:
             problems.append(self._refused_reload)
         return problems
@@ -239,7 +245,7 @@ class Daemon:
         config, findings = self._config, self._keeper.findings
         return Snapshot(
             config=config,
-            fingerprints=tuple(key.fingerprint for key in self._keys.accepted),
+            fingerprints=self._fingerprints(),
             report=report,
             counters=counters,
             radios=self._radios.statuses(),
@@ -280,6 +286,19 @@ class Daemon:
     def aim(self, node: str, viewer: bool = False) -> Json:
         """A viewer may be anyone who can reach the live page."""
         return self._mast.aim(node, viewer)
+
+    def notice(self, news: bytes) -> None:
+        def hand() -> str | None:
+            if self._node.membership is None:
+                return "is for a mesh with node keys, and this node has no invitation; hand it to one that has"
+            try:
+                self._node.membership.hand(news, time.monotonic())
+            except ValueError as error:
+                return str(error)
+            return None
+
+        if refusal := self._mailbox.call(hand):
+            raise UserError(f"the file {refusal}")
 
     def stop(self) -> None:
         self._stopping = True

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from crelay_tun.host.errors import UserError
+from crelay_tun.host.members import files
 from crelay_tun.host.radio.settings import RadioSettings
 from crelay_tun.host.settings import radios, values
 from crelay_tun.host.settings.textfile import read_text
 from crelay_tun.host.wires import settings as wires
 from crelay_tun.protocol.settings import Interface, Network
+from crelay_tun.secure.certificates import Grant, Invitation
 
 FOLDER = Path("/etc/crelay-tun")
 DEFAULT_INTERFACE = "crelay0"
@@ -31,6 +33,7 @@ PARSERS: dict[str, Callable[[object], object]] = {
     "listen": wires.listeners,
     "key-file": values.path,
     "second-key-file": values.path,
+    "invitation": values.path,
     "interface": values.device,
     "name": values.node_name,
     "address": values.addresses,
@@ -47,8 +50,9 @@ NEED_RESTART = ("interface", "tap")
 @dataclass(frozen=True)
 class Config:
     radios: tuple[RadioSettings, ...]
-    key_file: Path
+    key_file: Path | None = None
     second_key_file: Path | None = None
+    invitation: Path | None = None
     link: tuple[str, ...] = ()
     peer: tuple[wires.HostPort, ...] = ()
     listen: tuple[wires.HostPort, ...] = ()
@@ -88,7 +92,11 @@ class Source:
         if self.file:
             found |= parse_file(read_text(self.file, "config file", MAX_FILE_BYTES), self.file)
         found["radio"] = radios.without(found.get("radio", {}), self.flags)  # a flag overrides a radio's own too
-        return build(found | parse_flags(self.flags, len(found["radio"])), self.file)
+        found |= parse_flags(self.flags, len(found["radio"]))
+        if "invitation" in found:
+            own = files.read(found["invitation"], files.INVITATION, Invitation.unpack, secret=True)
+            found = granted(found, own.certificate.grant)
+        return build(found, self.file)
 
 
 def locate(name: str | None, file: Path | None) -> Source:
@@ -140,6 +148,22 @@ def parse_file(text: str, file: Path) -> dict[str, object]:
     return found
 
 
+def granted(found: dict[str, Any], grant: Grant) -> dict[str, Any]:
+    """An invitation gives the name, the addresses and the networks. Settings may repeat them, or offer less."""
+    found = {"name": grant.name, "address": grant.addresses, "announce": grant.networks} | found
+    for key, fits, given in (
+        ("name", found["name"] == grant.name, (grant.name,)),
+        ("address", set(found["address"]) == set(grant.addresses), grant.addresses),
+        ("announce", set(found["announce"]) <= set(grant.networks), grant.networks),
+    ):
+        if not fits:
+            raise UserError(
+                f"{key}: the invitation gives {', '.join(map(str, given)) or 'none'}; "
+                f"leave {key} out, or revoke this node and invite it again"
+            )
+    return found
+
+
 def build(found: Mapping[str, Any], file: Path | None = None) -> Config:
     """Check what no single value shows."""
 
@@ -148,10 +172,10 @@ def build(found: Mapping[str, Any], file: Path | None = None) -> Config:
         return UserError(f"no {what} is given; {how}{more}")
 
     settings = {key.replace("-", "_"): found[key] for key in found if key != "radio" and key not in radios.SETTINGS}
-    config = Config(radios.settle(found), **{"key_file": Path(), **settings})
+    config = Config(radios.settle(found), **settings)
     if not config.link_count:
         raise missing("radio", "radio", "wlan1", " (`crelay-tun doctor` lists the adapters), or a link, peer or listen")
-    if "key-file" not in found:
+    if not config.key_file and not config.invitation:
         raise missing("key", "key-file", "mesh.key", " (`crelay-tun keygen > mesh.key` makes one)")
     if not config.address and not config.tap:
         raise missing("address", "address", "10.77.0.1/24")

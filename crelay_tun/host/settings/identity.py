@@ -86,10 +86,6 @@ def read_key(file: Path) -> MeshKey:
         raise UserError(f"{file}: {error}") from None
 
 
-def read_keys(config: Config) -> Keyring:
-    return Keyring(read_key(config.key_file), read_key(config.second_key_file) if config.second_key_file else None)
-
-
 def node_settings(config: Config, keys: Keyring, node: int, radios: tuple[Radio, ...]) -> Settings:
     return Settings(
         id=node,

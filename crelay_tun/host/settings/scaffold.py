@@ -8,10 +8,12 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from crelay_tun.host.errors import UserError
+from crelay_tun.host.members import files
 from crelay_tun.host.settings import radios
-from crelay_tun.host.settings.config import FORMAT, Config, Source, build, parse_flags
+from crelay_tun.host.settings.config import FORMAT, Config, Source, build, granted, parse_flags
 from crelay_tun.host.settings.identity import MAX_KEY_FILE_BYTES, read_key
-from crelay_tun.host.settings.textfile import decode, read_text, service_group
+from crelay_tun.host.settings.textfile import decode, read_text, restrict
+from crelay_tun.secure.certificates import Invitation
 from crelay_tun.secure.keys import KEY_BYTES, decode_key, encode_key
 
 
@@ -34,19 +36,53 @@ def create(source: Source, flags: Mapping[str, object], join: Path | None) -> tu
         key = _obtain_key(join or key_file) if join or kept else new_key()
         if kept and join and decode_key(_obtain_key(key_file)) != decode_key(key):
             raise UserError(f"{key_file} holds another key; move it away and run init again")
-        if not file.parent.is_dir():
-            file.parent.mkdir(parents=True)
-            file.parent.chmod(0o755)  # whatever the umask, the service's user must get to its files
+        _make_folder(file)
         if kept:
-            _restrict(key_file)
+            restrict(key_file)
         else:
             _write(key_file, key + "\n")
         read_key(key_file)  # fails on a file system that has no permissions
         _write(file, _toml({**_as_in_a_file(flags, config), "key-file": key_file.name}))
     except OSError as error:
-        remedy = "use sudo, or choose" if isinstance(error, PermissionError) else "choose"
-        raise UserError(f"cannot write {file}: {error.strerror}; {remedy} another place with --config") from None
+        raise _unwritable(file, error) from None
     return config, not (join or kept)
+
+
+def accept(source: Source, flags: Mapping[str, object], given: Path) -> tuple[Path, str, Config | None]:
+    """Keep an invitation beside the config file. Returns where, the node's name, and the config if it is new."""
+    assert source.file
+    file = source.file
+    if not file.name or file.suffix == ".invite":
+        raise UserError(f"{file} will not do as a config file; give a name that ends in .toml")
+    own, kept = files.read(given, files.INVITATION, Invitation.unpack), file.with_suffix(".invite")
+    grant, config = own.certificate.grant, None
+    if not os.path.lexists(file):
+        config = build(granted({"interface": source.interface, "invitation": kept} | parse_flags(flags), grant))
+    elif flags:
+        raise UserError(f"{file} exists already; edit it, and give init nothing but --invite")
+    if os.path.lexists(kept) and files.read(kept, files.INVITATION, Invitation.unpack).certificate != own.certificate:
+        raise UserError(f"{kept} holds another invitation; move it away and run init again")
+    try:
+        _make_folder(file)
+        remark = f"The private key of this node of the mesh {own.realm.fingerprint}. Keep it secret."
+        files.replace(kept, files.armour(files.INVITATION, own.pack(), remark), for_daemon=True)
+        files.read(kept, files.INVITATION, bytes, secret=True)  # fails on a file system that has no permissions
+        if config:
+            _write(file, _toml({**_as_in_a_file(flags, config), "invitation": kept.name}))
+    except OSError as error:
+        raise _unwritable(file, error) from None
+    return kept, grant.name, config
+
+
+def _make_folder(file: Path) -> None:
+    if not file.parent.is_dir():
+        file.parent.mkdir(parents=True)
+        file.parent.chmod(0o755)  # whatever the umask, the service's user must get to its files
+
+
+def _unwritable(file: Path, error: OSError) -> UserError:
+    remedy = "use sudo, or choose" if isinstance(error, PermissionError) else "choose"
+    return UserError(f"cannot write {file}: {error.strerror}; {remedy} another place with --config")
 
 
 def _obtain_key(file: Path) -> str:
@@ -93,16 +129,7 @@ def _write(file: Path, text: str) -> None:
             stream.write(text)
             stream.flush()
             os.fsync(fd)
-        _restrict(file)
+        restrict(file)
     except OSError:
         file.unlink()
         raise
-
-
-def _restrict(file: Path) -> None:
-    """Root's files are opened to the service's group, which may then read but not change them."""
-    group = service_group() if os.geteuid() == 0 else None
-    file.chmod(0o600)
-    if group is not None:
-        os.chown(file, 0, group)
-        file.chmod(0o640)

@@ -86,3 +86,12 @@ def service_group() -> int | None:
         return grp.getgrnam(SERVICE_GROUP).gr_gid
     except KeyError:
         return None
+
+
+def restrict(file: Path) -> None:
+    """Root's files are opened to the service's group, which may then read but not change them."""
+    group = service_group() if os.geteuid() == 0 else None
+    file.chmod(0o600)
+    if group is not None:
+        os.chown(file, 0, group)
+        file.chmod(0o640)

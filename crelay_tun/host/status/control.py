@@ -1,7 +1,9 @@
 """The control socket's server: one line of JSON in, one out. Anyone may look; only root and our own user may change."""
 
+import base64
 import json
 import os
+import re
 import socket
 import threading
 from collections.abc import Callable
@@ -15,6 +17,7 @@ from crelay_tun.host.status.snapshot import Snapshot
 
 MAX_REQUEST_BYTES = 1024
 MAX_PROBE_SECONDS = 10.0
+_BASE64 = re.compile("([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}[A-Za-z0-9+/=]=)?")
 
 # A probe keeps its place among the clients until it ends, so probes may take only half of the places.
 _probing = threading.Semaphore(MAX_CLIENTS // 2)
@@ -24,6 +27,7 @@ VIEWS: dict[str, Callable[[Snapshot], dict[str, Any]]] = {
     "links": views.links,
     "routes": views.routes,
     "topology": views.topology,
+    "members": views.members,
 }
 
 
@@ -39,6 +43,7 @@ class Controlled(Protocol):
     def speed(self, node: int, seconds: float, progress: Callable[[dict[str, Any]], None]) -> dict[str, Any]: ...
 
     def aim(self, node: str, viewer: bool = False) -> dict[str, Any]: ...
+    def notice(self, news: bytes) -> None: ...
 
     def stop(self) -> None: ...
 
@@ -90,6 +95,12 @@ def _answer(request: dict[str, Any], client: socket.socket, daemon: Controlled) 
             return json.dumps(daemon.speed(node, whole, lambda progress: _tell(client, progress)))
         case {"command": "aim", "node": str(word)}:
             return json.dumps(daemon.aim(word))
+        case {"command": "notice", "news": str(news)} if _BASE64.fullmatch(news):
+            if peer_uid(client) not in (0, os.geteuid()):
+                raise UserError("only root and the daemon's own user may hand it a notice; use sudo")
+            daemon.notice(base64.b64decode(news))
+            with daemon.allowance:
+                return json.dumps(views.noticed(daemon.snapshot()))
         case {"command": "down"}:
             if peer_uid(client) not in (0, os.geteuid()):
                 raise UserError("only root and the daemon's own user may stop it; use sudo")

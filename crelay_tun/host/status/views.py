@@ -4,6 +4,8 @@ from itertools import chain, pairwise, repeat
 from typing import Any
 
 from crelay_tun import __version__
+from crelay_tun.host.errors import UserError
+from crelay_tun.host.members import views as of_members
 from crelay_tun.host.radio.settings import RadioStatus
 from crelay_tun.host.status.build import COMPILED
 from crelay_tun.host.status.snapshot import Snapshot
@@ -40,6 +42,8 @@ def status(snapshot: Snapshot) -> Json:
         "uptime_seconds": round(snapshot.uptime, 1),
         "node": _member(snapshot.report.me),
         "key_fingerprints": list(snapshot.fingerprints),
+        "authority": known.authority if (known := snapshot.report.members) else None,
+        "notice": known.notice.serial if known else None,
         "radio": radios[0] if radios else NO_RADIO,
         "radios": radios,
         "wires": _wires(snapshot),
@@ -91,6 +95,17 @@ def routes(snapshot: Snapshot) -> Json:
         "node": _member(snapshot.report.me),
         "routes": [_route(route, snapshot) for route in ordered],
     }
+
+
+def members(snapshot: Snapshot) -> Json:
+    if (known := snapshot.report.members) is None:
+        raise UserError("this mesh has a shared key, and so no list of members; `crelay-tun routes` lists its nodes")
+    return of_members.members(known.authority, known.notice, known.certificates)
+
+
+def noticed(snapshot: Snapshot) -> Json:
+    """For `notice`: whatever may keep one from taking effect."""
+    return {"notice": members(snapshot)["notice"], "but": snapshot.problems()}
 
 
 def topology(snapshot: Snapshot) -> Json:

@@ -21,7 +21,9 @@ from crelay_tun.protocol.node import Node
 from crelay_tun.protocol.phy import Phy
 from crelay_tun.protocol.report import Counters, Event, Report
 from crelay_tun.protocol.settings import MAX_NAME_BYTES, Radio, Settings
-from crelay_tun.secure.keys import Keyring, MeshKey
+from crelay_tun.secure.authority import Authority
+from crelay_tun.secure.certificates import Grant
+from crelay_tun.secure.keys import KEY_BYTES, Keyring, MeshKey
 
 START_SPREAD = 0.5  # seconds within which the nodes come up, so that their timers are not in step
 BACKLOG = 128  # inputs that the kernel holds for a daemon that is stalled
@@ -65,6 +67,14 @@ class Simulation(Network):
             )
             for name in topology.nodes
         }
+        self.authority: Authority | None = None
+        if given.node_keys:
+            draw = self.rng("keys").randbytes
+            self.authority = authority = Authority(draw(KEY_BYTES))
+            for number, (name, each) in enumerate(self.settings.items()):
+                grant = Grant(each.name if each.name == name else f"node {number}", each.addresses)
+                own = authority.invite(each.id, grant, draw(KEY_BYTES))
+                self.settings[name] = dataclasses.replace(each, keys=Keyring(own.realm.door), invitation=own)
         self.hosts: dict[str, Host] = {}  # those that are running
         self.log: deque[tuple[float, str, Event]] = deque(maxlen=LOG_LINES)
         self._polls = 0

@@ -28,6 +28,7 @@ class Conditions(Radios):
     max_body: int = DEFAULT_BODY  # what the nodes are told that their adapters take
     latency: float = 200e-6  # seconds from a frame's end, or a deadline, until the daemon acts on it
     tuning: Tuning = field(default_factory=Tuning)
+    node_keys: bool = False  # in place of a shared key
 
     def choices(self, topology: Topology) -> tuple[Phy, ...]:
         """The rates of a node that has none of its own."""

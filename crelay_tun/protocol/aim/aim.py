@@ -25,6 +25,7 @@ from crelay_tun.protocol.ends.endpoint import Endpoint
 from crelay_tun.protocol.links.curves import rate_heard
 from crelay_tun.protocol.links.gauge import NOISE_DBM
 from crelay_tun.protocol.links.neighbours import Neighbours
+from crelay_tun.protocol.members.roster import Roster
 from crelay_tun.protocol.phy import Phy
 from crelay_tun.protocol.report import Prospect
 from crelay_tun.protocol.settings import DEFAULT_BODY, Interface, Radio, Settings
@@ -107,12 +108,14 @@ class Aim:
     def __init__(
         self,
         settings: Settings,
+        roster: Roster,
         mesh: MeshView,
         endpoint: Endpoint,
         rng: random.Random,
         entropy: Callable[[int], bytes],
     ) -> None:
         self._mesh, self._endpoint, self._rng, self._entropy = mesh, endpoint, rng, entropy
+        self._roster = roster
         self._watched: dict[int, _Watched] = {}  # by call
         self._others: dict[int, _Other] = {}  # by id
         self._sights: dict[tuple[int, int], Sight] = {}  # by radio and label
@@ -128,7 +131,7 @@ class Aim:
         """`radios` has one for each channel."""
         self._settings = settings
         self._radios = {radio.index: radio for radio in radios}
-        self._own_calls = _calls_of(settings.id, settings.name, settings.addresses)
+        self._own_calls = self._calls_of(settings.id, settings.name, settings.addresses)
         self._dues = {index: due for index, due in self._dues.items() if index in self._radios}
 
     def tables(self) -> dict[str, tuple[int, int]]:
@@ -139,7 +142,7 @@ class Aim:
     def look(self, word: str, viewer: bool, now: float) -> Aiming:
         """How this node and the one that the word stands for hear each other. Beacons flow while looks go on."""
         self._watched = {call: each for call, each in self._watched.items() if now < each.until}
-        call = call_for(word)
+        call = self._call_for(word)
         if call not in self._watched:
             viewed = sum(each.viewed for each in self._watched.values())
             if len(self._watched) >= MOST_WATCHED or (viewer and viewed >= MOST_VIEWED):
@@ -163,12 +166,19 @@ class Aim:
             state = "old"
         return Aiming(state, watched.node, self._name(watched.node), links, strangers)
 
+    def _call_for(self, word: str) -> int:
+        return call_for(word) if self._roster.plain else self._roster.veil(call_for(word))
+
+    def _calls_of(self, node: int, name: str, addresses: tuple[Interface, ...]) -> set[int]:
+        calls = _calls_of(node, name, addresses)
+        return calls | {self._roster.veil(call) for call in calls}
+
     def _find(self, call: int) -> int | None:
         for node, member in self._mesh.members.items():
-            if call in _calls_of(node, member.name, member.addresses):
+            if call in self._calls_of(node, member.name, member.addresses):
                 return node
         heard = [sight.node for sight in self._sights.values()]
-        return next((node for node in heard if call in _calls_of(node, self._name(node), ())), None)
+        return next((node for node in heard if call in self._calls_of(node, self._name(node), ())), None)
 
     def _name(self, node: int) -> str:
         if node in self._mesh.members:
@@ -313,8 +323,8 @@ class Aim:
             0 if probes else self._numbers[index],
             link.rates,
             self._radios[index].channel,
-            self._settings.name,
-            tuple([call if node is None else call_for(f"{node:016x}") for call, node in watched.items()]),
+            self._settings.name if self._roster.plain else "",
+            tuple([call if node is None else self._call_for(f"{node:016x}") for call, node in watched.items()]),
             tuple([self._sighting(node, index, now) for node in nodes]),
         )
         rate = link.rate_near(self._rng.choice(blind) + self._rng.gauss(0, PROBE_SPREAD)) if probes else link.slowest

@@ -8,6 +8,7 @@ from crelay_tun.protocol.ends import tuning
 from crelay_tun.protocol.ends.bucket import Bucket
 from crelay_tun.protocol.ends.load import Load
 from crelay_tun.protocol.ends.peer import Peer, Receiver
+from crelay_tun.protocol.members.roster import Roster
 from crelay_tun.protocol.report import Counters, Event
 from crelay_tun.protocol.settings import Settings
 from crelay_tun.protocol.view import BULK, URGENT, MeshView
@@ -18,6 +19,7 @@ class Endpoint:
     def __init__(
         self,
         settings: Settings,
+        roster: Roster,
         boot: int,
         mesh: MeshView,
         counters: Counters,
@@ -28,7 +30,8 @@ class Endpoint:
         self.waiting: set[tuple[int, int]] = set()  # reachable peers, and lanes, for which `take` has something
         self.deadline = inf
         self._receiver: Receiver = lambda peer, kind, payload, now: None
-        self._me = Identity(settings.id, boot, settings.keys, entropy)
+        self._me = Identity(settings.id, boot, roster.handshakes, entropy, roster.invitation, roster.certificates)
+        self._roster = roster
         self._mesh = mesh
         self._counters = counters
         self._events = events
@@ -38,6 +41,7 @@ class Endpoint:
         self._counted: dict[int, int] = {}  # each peer's part of that
         self._sweep_at = inf
         self._warned_full = False
+        self._wary_until = roster.wary_until
 
     def deliver_to(self, receiver: Receiver) -> None:
         self._receiver = receiver
@@ -79,6 +83,8 @@ class Endpoint:
         return sealed
 
     def arrived(self, peer: int, lane: int, sealed: bytes, now: float) -> None:
+        if now < self._wary_until:
+            return
         state = self._peers.get(peer) or self._meet(peer, now)
         if state is not None and state.arrived(lane, sealed, now):
             self._review(state)
@@ -95,9 +101,15 @@ class Endpoint:
                 self.waiting.discard((peer.id, URGENT))
                 del self._peers[peer.id], self._counted[peer.id]
 
-    def reconfigure(self, settings: Settings, now: float) -> None:
-        if settings.keys != self._me.keys:
-            self._me.use(settings.keys)
+    def reconfigure(self, now: float) -> None:
+        """Follow the roster. All that a revoked node has sent or was to get goes at once."""
+        roster = self._roster
+        for node in [node for node in self._peers if self._is_barred(node)]:
+            self.waiting -= {(node, BULK), (node, URGENT)}
+            self._queued -= self._counted.pop(node, 0)
+            del self._peers[node]
+        if roster.handshakes != self._me.keys:
+            self._me.use(roster.handshakes, roster.invitation)
             for peer in self._peers.values():
                 peer.keys_changed(now)
                 self._review(peer)
@@ -115,7 +127,14 @@ class Endpoint:
             "held_for_order": (held, tuning.MAX_HELD_PACKETS),
         }
 
+    def _is_barred(self, node: int) -> bool:
+        """A node that knows itself revoked stops too: its tries would only fill the air."""
+        return node in self._roster.revoked or self._me.id in self._roster.revoked
+
     def _meet(self, node: int, now: float) -> Peer | None:
+        if self._is_barred(node):
+            self._counters.dropped["revoked"] += 1
+            return None
         if len(self._peers) >= tuning.MAX_PEERS:
             self._counters.dropped["too_many_peers"] += 1
             if not self._warned_full:

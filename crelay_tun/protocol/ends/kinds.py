@@ -13,3 +13,4 @@ LOAD: Final = 16  # of a speed test
 LOADED: Final = 17  # acknowledges that
 SPEED: Final = 18  # steers a speed test
 BEACON: Final = 19  # of aiming, between two nodes that do not both hear each other
+SIGNED: Final = 0x80  # added to the kind inside a broadcast that ends in its origin's signature

@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Callable
 from typing import Final
 
+from crelay_tun.protocol.members.roster import Roster
 from crelay_tun.protocol.wire import linkstate
 from crelay_tun.protocol.wire.announcements import Malformed
 from crelay_tun.protocol.wire.linkstate import LinkState
@@ -22,7 +23,7 @@ MAKE_WAY: Final = 60.0  # seconds for which a new link state is kept in a full t
 
 
 class Database:
-    def __init__(self, own_id: int, installed: Callable[[int, float], None]) -> None:
+    def __init__(self, own_id: int, roster: Roster, installed: Callable[[int, bool, float], None]) -> None:
         self.states: dict[int, LinkState] = {}  # by id
         self.labelled: dict[int, LinkState] = {}  # by label; of two that clash, the lower id
         self.digest = 0
@@ -31,6 +32,7 @@ class Database:
         self.reshaped = False  # a node, or what it offers, or a good link has come or gone
         self.refused = -math.inf  # when a node last found no room
         self.own_id, self._on_install = own_id, installed
+        self._roster = roster
         self._expires: dict[int, float] = {}
         self._installed: dict[int, float] = {}
         self._bytes = 0
@@ -82,30 +84,45 @@ class Database:
         self.digest ^= zlib.crc32(state.body)
         self._bytes += len(state.body)
         self.changed = now
-        self._on_install(node, now)
+        self._on_install(node, old is None, now)
 
     def is_outdated(self, value: bytes) -> bool:
         if len(value) < linkstate.STAMP.size:
             raise Malformed("short link state")
         known = self.states.get(linkstate.STAMP.unpack_from(value)[1])
-        return known is not None and value[2:] < known.body  # the id, the sequence number and the boot id come first
+        # The id, the sequence number and the boot id come first.
+        return known is not None and self._roster.body_of(value) < known.body
 
     def take(self, value: bytes, now: float) -> LinkState | None:
         """Take in a link state that is not outdated. Returns it if it is this node's own, from another life."""
         lifetime, node, _, _ = linkstate.STAMP.unpack_from(value)
         known = self.states.get(node)
-        if known is None or value[2:] != known.body:
+        if known is None or self._roster.body_of(value) != known.body:
+            if self._roster.lacks(node, value) or (state := self._roster.read_state(value, now)) is None:
+                return None
             if node == self.own_id:
-                return linkstate.read(value)
+                return state
             if known is None and len(self.states) >= MAX_NODES:
                 self.refused = now
             elif lifetime:
-                self.install(linkstate.read(value), lifetime, now)
+                self.install(state, lifetime, now)
         return None
 
-    def announcement_of(self, node: int, now: float) -> bytes:
+    def announcement_of(self, node: int, now: float, introduce: bool = True) -> bytes:
         """With its type and length, in two bytes, before the value."""
-        return self.states[node].announcement(max(0.0, self._expires[node] - now))
+        return self.states[node].announcement(max(0.0, self._expires[node] - now), introduce)
+
+    def review(self, nodes: list[int], now: float) -> None:
+        """Judge these nodes' link states again, by the roster as it is now."""
+        for node in nodes:
+            if node != self.own_id and (old := self.states.get(node)) is not None:
+                value = bytes(2) + old.body + old.trailer
+                state = None if node in self._roster.revoked else self._roster.read_state(value, now)
+                if state is None:
+                    self._remove(node)
+                    self.reshaped = True
+                elif state != old:
+                    self.install(state, self._expires[node] - now, now)
 
     def expire(self, reachable: set[int], now: float) -> None:
         gone = [node for node, expires in self._expires.items() if expires <= now]

@@ -8,6 +8,7 @@ from crelay_tun.protocol.links.database import Database
 from crelay_tun.protocol.links.greeter import SWEEP, Greeter
 from crelay_tun.protocol.links.mesh import Mesh
 from crelay_tun.protocol.links.origin import Heard, Origin
+from crelay_tun.protocol.members.roster import Roster
 from crelay_tun.protocol.settings import Settings
 from crelay_tun.protocol.view import Wired
 
@@ -17,14 +18,20 @@ EXPIRY_SWEEPS: Final = 8
 
 class Discovery:
     def __init__(
-        self, settings: Settings, boot: int, now: float, rng: random.Random, entropy: Callable[[int], bytes]
+        self,
+        settings: Settings,
+        roster: Roster,
+        boot: int,
+        now: float,
+        rng: random.Random,
+        entropy: Callable[[int], bytes],
     ) -> None:
         self._greeters: dict[int, Greeter] = {}  # by port
-        self._rng, self._entropy = rng, entropy
+        self._roster, self._rng, self._entropy = roster, rng, entropy
         self._sweep_at, self._sweeps = now, 0
         self.wires: dict[int, Wired] = {}  # by label
-        self.database = Database(settings.id, self._installed)
-        self.origin = Origin(settings, boot, self.database, rng)
+        self.database = Database(settings.id, roster, self._installed)
+        self.origin = Origin(settings, roster, boot, self.database, rng)
         self.mesh = Mesh(settings.id, self.database, settings.tuning)
 
     @property
@@ -36,12 +43,24 @@ class Discovery:
     def label(self) -> int:
         return self.origin.label
 
+    @property
+    def stretch(self) -> float:
+        return self.database.stretch
+
     def configure(self, settings: Settings, now: float) -> None:
         self.origin.configure(settings)
         self.look_soon(now)
 
+    def review(self, everyone: bool, now: float) -> None:
+        """The roster has changed: in its terms, or else only in who is revoked."""
+        self.database.review(list(self.database.states if everyone else self._roster.revoked), now)
+        if self._roster.revoked:
+            self.look_soon(now)
+
     def open(self, port: int, now: float) -> Greeter:
-        greeter = Greeter(port, self.database, self.origin, self.mesh, self.look_soon, now, self._rng, self._entropy)
+        greeter = Greeter(
+            port, self.database, self._roster, self.origin, self.mesh, self.look_soon, now, self._rng, self._entropy
+        )
         self._greeters[port] = greeter
         return greeter
 
@@ -76,6 +95,7 @@ class Discovery:
                     (port, each, each.neighbours) for port, each in self._greeters.items()
                 ]
                 for label, link in greeter.sweep(now).items()
+                if neighbours.table[label].id not in self._roster.revoked
             }
             self.origin.tick(heard, self.wires, self.mesh.members, now)
             self._sweeps += 1
@@ -83,6 +103,6 @@ class Discovery:
                 self.database.expire(set(self.mesh.members), now)
         self.mesh.tick(now)
 
-    def _installed(self, node: int, now: float) -> None:
+    def _installed(self, node: int, new: bool, now: float) -> None:
         for greeter in self._greeters.values():
-            greeter.installed(node, now)
+            greeter.installed(node, new, now)

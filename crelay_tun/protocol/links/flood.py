@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Final
 
 from crelay_tun.protocol.links.database import Database
+from crelay_tun.protocol.members.roster import Roster
 from crelay_tun.protocol.wire import constants as wire
 from crelay_tun.protocol.wire import linkstate
 from crelay_tun.protocol.wire.announcements import Malformed, announce
@@ -27,6 +28,7 @@ FAINT, WELL = (
     0.5,
 )  # chances of being heard, from which a neighbour is sent news; and in a large mesh, sent it again
 SUMMARY_NODES: Final = 100  # in one announcement
+MOST_WANTED: Final = 16  # certificates asked for in one frame
 _RANGE: Final = struct.Struct(">II")
 _ENTRY: Final = struct.Struct(">IH")  # the high half of an id, the low half of a sequence number
 
@@ -38,24 +40,28 @@ class _News:
     rival: dict[int, float] = field(default_factory=dict)  # by label: how well it hears the best sender so far
     sends: int = 0
     asked: bool = False  # somebody is known to lack it
+    introduce: bool = False  # and may lack its certificate too
 
 
 class Flood:
-    def __init__(self, database: Database, rng: random.Random) -> None:
+    def __init__(self, database: Database, roster: Roster, rng: random.Random) -> None:
         self.due = math.inf
-        self._database, self._rng = database, rng
+        self._database, self._roster, self._rng = database, roster, rng
+        self._wanted: set[int] = set()  # nodes whose link state came without a certificate that is lacking
         self._news: dict[int, _News] = {}  # by id
         self._summary_from = 0
         self._rests_until = -math.inf
 
-    def installed(self, node: int, now: float) -> None:
-        self._news.pop(node, None)
-        self._schedule(node, now).asked = node == self._database.own_id
+    def installed(self, node: int, new: bool, now: float) -> None:
+        former, news = self._news.pop(node, None), self._schedule(node, now)
+        news.asked = node == self._database.own_id
+        news.introduce = new or news.asked or (former is not None and former.introduce and not former.sends)
 
-    def offer(self, node: int, now: float) -> None:
+    def offer(self, node: int, now: float, introduce: bool = False) -> None:
         """Send a node's link state, since a neighbour is known to lack it."""
         if node in self._database.states:
-            self._schedule(node, now).asked = True
+            news = self._schedule(node, now)
+            news.asked, news.introduce = True, news.introduce or introduce
 
     def hear(self, value: bytes, sender: int, neighbours: list[int], now: float) -> LinkState | None:
         """Take in a flooded link state. Returns it if it is this node's own, from another life."""
@@ -65,7 +71,11 @@ class Flood:
             return None
         if former := self._database.take(value, now):
             return former
-        if (news := self._news.get(node)) and node in self._database.states:
+        if self._roster.lacks(node, value) and len(self._wanted) < MOST_WANTED:
+            self._wanted.add(node)
+            self.due = min(self.due, max(self._rests_until, now + JITTER * self._rng.uniform(1, 3)))
+        news = self._news.get(node)
+        if news and node in self._database.states and (not news.introduce or self._roster.introduces(value)):
             news.asked = False
             news.missed[sender] = news.missed[self._database.states[node].label] = 0.0
             for label in neighbours:
@@ -79,6 +89,9 @@ class Flood:
         chances = {label: self._database.hearing(own_label, label) or 0.3 for label in neighbours}
         insisted = {label: chance for label, chance in chances.items() if self._insists(label, chance)}
         size = draft.size
+        while self._wanted and draft.room(2 + _RANGE.size) >= 0:
+            if (node := self._wanted.pop()) not in self._database.states:  # a summary of this id alone, and empty
+                draft.announce(announce(wire.SUMMARY, _RANGE.pack(node >> 32, node >> 32)), "control")
         for node, news in list(self._news.items()):
             if news.due > now + JITTER / 2:
                 continue
@@ -89,7 +102,7 @@ class Flood:
             if not needed or news.sends >= MOST_SENDS or node not in self._database.states:
                 del self._news[node]
                 continue
-            announcement = self._database.announcement_of(node, now)
+            announcement = self._database.announcement_of(node, now, news.introduce)
             if (
                 not draft.size and draft.room(len(announcement)) < 0
             ):  # too long for this adapter: others must pass it on
@@ -132,7 +145,7 @@ class Flood:
             if first <= node >> 32 <= last:
                 known = theirs.get(node >> 32)
                 if known is None or 0 < (state.sequence - known) & 0xFFFF < 0x8000:
-                    self.offer(node, now + delay)
+                    self.offer(node, now + delay, known is None)
 
     def _schedule(self, node: int, now: float) -> _News:
         news = self._news.get(node)

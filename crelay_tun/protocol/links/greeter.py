@@ -12,6 +12,7 @@ from crelay_tun.protocol.links.mesh import Mesh
 from crelay_tun.protocol.links.neighbours import Neighbours
 from crelay_tun.protocol.links.origin import Origin
 from crelay_tun.protocol.links.tellings import Tellings
+from crelay_tun.protocol.members.roster import Roster
 from crelay_tun.protocol.view import Reception
 from crelay_tun.protocol.wire import constants as wire
 from crelay_tun.protocol.wire import readings
@@ -44,6 +45,7 @@ class Greeter:
         self,
         port: int,
         database: Database,
+        roster: Roster,
         origin: Origin,
         mesh: Mesh,
         look_soon: Callable[[float], None],
@@ -54,7 +56,8 @@ class Greeter:
         self.neighbours = Neighbours(entropy)
         self.tellings = Tellings(self.neighbours)
         self._port, self._database, self._origin, self._mesh = port, database, origin, mesh
-        self._flood, self._look_soon = Flood(database, rng), look_soon
+        self._flood, self._look_soon = Flood(database, roster, rng), look_soon
+        self._revoked = roster.revoked
         self._rng, self._started = rng, now
         self._hello_at = now + EAGER_INTERVAL * rng.random()
         self._credit = float(EAGER_CREDIT)
@@ -78,8 +81,8 @@ class Greeter:
         self._origin.send_at(self._port, port)
         self._look_soon(now)
 
-    def installed(self, node: int, now: float) -> None:
-        self._flood.installed(node, now)
+    def installed(self, node: int, new: bool, now: float) -> None:
+        self._flood.installed(node, new, now)
 
     def errors(self, frame: Frame) -> int:
         """How many of a damaged frame's data bytes are bad."""
@@ -139,7 +142,7 @@ class Greeter:
             if frame.label == self._origin.label and hello[0] < self._origin.member.id:
                 self._origin.relabel()
             neighbour.promised(max(INTERVAL, hello[2] / 4), number, port)
-            if hello[1] != self._database.digest and self._may_summarise(now):
+            if hello[1] != self._database.digest and hello[0] not in self._revoked and self._may_summarise(now):
                 self._summary_wanted = True
         return told
 

@@ -8,6 +8,7 @@ from typing import Final
 
 from crelay_tun.protocol.links.database import LIFETIME, Database
 from crelay_tun.protocol.links.neighbours import Neighbour
+from crelay_tun.protocol.members.roster import Roster
 from crelay_tun.protocol.phy import RATES
 from crelay_tun.protocol.settings import DEFAULT_BODY, Settings
 from crelay_tun.protocol.view import Member, Reception, Wired
@@ -60,7 +61,7 @@ class _Steady:
 
 
 class Origin:
-    def __init__(self, settings: Settings, boot: int, database: Database, rng: random.Random) -> None:
+    def __init__(self, settings: Settings, roster: Roster, boot: int, database: Database, rng: random.Random) -> None:
         self.label = settings.id & 0xFFFF  # the same after a restart, unless it clashes
         self.twin_seen = -math.inf  # when another live node last claimed this id
         self._boot, self._database, self._rng = boot, database, rng
@@ -77,6 +78,8 @@ class Origin:
         self._measured_at: float | None = None
         self._lot = 1.0  # its place in the queue of those who have drift to tell
         self._overtaken = 0
+        self._roster = roster
+        self._outbid: int | None = None  # the boot id of the link state from which it has just numbered on
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -94,13 +97,15 @@ class Origin:
 
     def overtake(self, former: LinkState, now: float) -> None:
         """Number on from the link state of an earlier life, as OSPF does."""
+        if self._roster.invitation and self._roster.proves_twin(former, self._boot):
+            self.twin_seen = now
         if former.sequence >= self._sequence:
             # Twins that reached one number would stop noticing each other, since summaries compare only numbers.
             leap = self._rng.randrange(TWIN_LEAP) if self._overtaken > 1 else 0
             self._sequence = min(former.sequence + leap, 0xFFFFFFFE)
             self._overtaken += not self._must_tell  # copies of one old state count once
-            self._must_tell = True
-            if self._overtaken > 3:
+            self._must_tell, self._outbid = True, former.member.boot
+            if self._overtaken > 3 and not self._roster.invitation:  # any member could bring that about
                 self.twin_seen = now
 
     def relabel(self) -> None:
@@ -113,7 +118,8 @@ class Origin:
         holder = self._database.labelled.get(self.label)
         if holder is not None and holder.member.id < self.member.id:
             self.relabel()
-        if any(label == self.label and each.id == self.member.id for (_, label), each in heard.items()):
+        claimed = any(label == self.label and each.id == self.member.id for (_, label), each in heard.items())
+        if claimed and not self._roster.invitation:
             self.twin_seen = now  # it has answered a challenge, so it is no recording of an earlier life
         since, stretch = now - self._told_at, self._database.stretch
         self._average(links, stretch, now)
@@ -152,7 +158,8 @@ class Origin:
         while len(value := self._write(heard, listed, wires)) > room and (listed or wires):
             (listed if len(listed) >= len(wires) else wires).popitem()  # the weakest
         self._lifetime = self._database.lifetime()
-        self._database.install(linkstate.read(value), self._lifetime, now)
+        if state := self._roster.read_state(value, now):
+            self._database.install(state, self._lifetime, now)
         if stretch > 1:
             self._renewal = self._rng.uniform(1, 2) / 3  # or nodes that started together would renew together
             # Few draw an early lot, so the first to tell is heard of before the second would.
@@ -165,14 +172,15 @@ class Origin:
         for (_, label), link in links.items():
             summed.setdefault(label, link)  # the best comes first
         first = self._ports[min(self._ports)] if self._ports else NO_RADIO
-        value = linkstate.write(self.member, self._sequence, self.label, first.slowest, first.rates, first.body, summed)
+        shown = self._roster.shown(self.member)
+        value = linkstate.write(shown, self._sequence, self.label, first.slowest, first.rates, first.body, summed)
         if list(self._ports) == [0] and not wires:
-            return value
+            return self._roster.sign_state(value, self.member, self._outbid)
         ports = {}
         for number, port in self._ports.items():
             own = {label: link for (at, label), link in links.items() if at == number}
             ports[number] = replace(port, links=own, senders={label: heard[number, label].port for label in own})
-        return value + linkstate.write_apart(ports, wires)
+        return self._roster.sign_state(value + linkstate.write_apart(ports, wires), self.member, self._outbid)
 
     def _good(self, link: Reception, frames: float) -> bool:
         """Whether a new link is. A large mesh waits for proof, since a barely heard one starts as a coin toss too."""

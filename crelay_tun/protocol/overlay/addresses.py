@@ -34,11 +34,13 @@ class AddressTable:
         self._prefixes: dict[Network, _Prefix] = {}
         self._levels: dict[int, list[tuple[int, dict[int, _Prefix]]]] = {4: [], 16: []}  # host bits, fewest first
 
-    def rebuild(self, settings: Settings, members: Iterable[Member]) -> None:
+    def rebuild(self, settings: Settings, members: Iterable[Member], reserved: Iterable[Network] = ()) -> None:
+        """What is `reserved` has no way but to a node that offers just that."""
         self._me = settings.id
         before = self._prefixes
         self._hosts = {}
         self._prefixes = {address.network: _Prefix() for address in settings.addresses}
+        self._prefixes |= {network: _Prefix() for network in reserved if network.prefixlen}
         claims = [(member.id, member.addresses, member.prefixes) for member in members]
         for node, addresses, prefixes in (*claims, (settings.id, settings.addresses, settings.announce)):
             for address in addresses:

@@ -15,9 +15,12 @@ from crelay_tun.protocol.ends.endpoint import Endpoint
 from crelay_tun.protocol.ends.fragments import MAX_FRAGMENTS, Datagram, Datagrams
 from crelay_tun.protocol.ends.headers import ip_start_in
 from crelay_tun.protocol.ends.peer import OVERHEAD_BYTES
+from crelay_tun.protocol.members.roster import Roster
 from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.settings import MAX_MTU
 from crelay_tun.protocol.view import MeshView
+from crelay_tun.protocol.wire.constants import MAX_PACKET, TAG_BYTES
+from crelay_tun.secure.certificates import SIGNATURE_BYTES
 from crelay_tun.secure.replay import ReplayWindow
 
 AIR_SHARE: Final = 0.1
@@ -38,10 +41,11 @@ MAX_HELD: Final = 32  # broadcasts that wait for a tree
 HOLD_SECONDS: Final = 2.0
 
 _HEADER: Final = Struct("!QQIB")  # origin, its boot id, counter, kind
+MAX_SIGNED: Final = MAX_PACKET - TAG_BYTES - OVERHEAD_BYTES - _HEADER.size - SIGNATURE_BYTES
 
 
 class Broadcaster:
-    def __init__(self, me: int, mesh: MeshView, endpoint: Endpoint, counters: Counters) -> None:
+    def __init__(self, me: int, roster: Roster, mesh: MeshView, endpoint: Endpoint, counters: Counters) -> None:
         self.windows: dict[tuple[int, int], ReplayWindow] = {}  # by origin and boot id, the longest silent first
         self.held: deque[tuple[float, bytes, tuple[int, ...]]] = deque()
         self.waiting: deque[tuple[float, int, bytes, Datagram | None]] = deque()
@@ -49,6 +53,7 @@ class Broadcaster:
         self._me = me
         self._boot = endpoint.boot
         self._counter = 0
+        self._roster = roster
         self._mesh = mesh
         self._endpoint = endpoint
         self._dropped = counters.dropped
@@ -61,6 +66,8 @@ class Broadcaster:
         datagram, new = self._datagrams.find(payload, ip_start_in(kind, payload))
         if not self._mesh.members:
             self._dropped["no_route"] += 1
+        elif len(payload) > MAX_SIGNED and not self._roster.plain:
+            self._dropped["too_big"] += 1
         elif datagram and datagram.dropped:
             self._dropped["broadcast_limit"] += 1
         elif not self.waiting and self._budget.refill(AIR_SHARE, BURST_SECONDS, now):
@@ -83,6 +90,10 @@ class Broadcaster:
             self._dropped["malformed"] += 1
             return None
         origin, boot, counter, kind = _HEADER.unpack_from(message)
+        signed = bool(kind & kinds.SIGNED) and self._roster.invitation is not None
+        if not (self._genuine(origin, boot, message) if signed else self._roster.shared):
+            self._dropped["wrong_source"] += 1
+            return None
         window = self.windows.pop((origin, boot), None) or ReplayWindow()
         self.windows[origin, boot] = window
         if len(self.windows) > MAX_ORIGINS:
@@ -91,7 +102,16 @@ class Broadcaster:
             self._dropped["duplicate"] += 1
             return None
         self._pass_on(message, (peer, origin), now)
+        if signed:
+            return origin, kind ^ kinds.SIGNED, message[_HEADER.size : -SIGNATURE_BYTES]
         return origin, kind, message[_HEADER.size :]
+
+    def _genuine(self, origin: int, boot: int, message: bytes) -> bool:
+        """Each boot id has a window of its own, so one from an earlier life could be played again."""
+        member = self._mesh.members.get(origin)
+        return (
+            member is not None and member.boot == boot & 0xFFFFFFFF and self._roster.signed_broadcast(origin, message)
+        )
 
     def tick(self, now: float) -> None:
         while self.held and (self._mesh.tree.neighbours or now - self.held[0][0] > HOLD_SECONDS):
@@ -122,8 +142,10 @@ class Broadcaster:
         if datagram:
             datagram.start()
         if self._counter >> 32:  # go on as if restarted
-            self._boot, self._counter = (self._boot + 1) % (1 << 64), 0
-        self._pass_on(_HEADER.pack(self._me, self._boot, self._counter, kind) + payload, (), now)
+            self._boot, self._counter = (self._boot + (1 << 32)) % (1 << 64), 0
+        plain = self._roster.plain
+        message = _HEADER.pack(self._me, self._boot, self._counter, kind if plain else kind | kinds.SIGNED) + payload
+        self._pass_on(message if plain else self._roster.sign_broadcast(message), (), now)
         self._counter += 1
 
     def _pass_on(self, message: bytes, skip: tuple[int, ...], now: float) -> None:

@@ -7,6 +7,7 @@ from typing import Final, NamedTuple
 
 from crelay_tun.protocol.ends import kinds
 from crelay_tun.protocol.ends.endpoint import Endpoint
+from crelay_tun.protocol.members.roster import Roster
 from crelay_tun.protocol.overlay.addresses import REVIEW_SECONDS, AddressTable
 from crelay_tun.protocol.overlay.broadcast import MAX_HELD, MAX_ORIGINS, MAX_WAITING_FRAGMENTS, Broadcaster
 from crelay_tun.protocol.overlay.port import Port
@@ -34,6 +35,7 @@ class Overlay:
     def __init__(
         self,
         settings: Settings,
+        roster: Roster,
         mesh: MeshView,
         endpoint: Endpoint,
         counters: Counters,
@@ -48,12 +50,13 @@ class Overlay:
         self._beacons: Callable[[int, bytes, float], None] = lambda peer, payload, now: None
         self._review_at = inf
         self._settings = settings
+        self._roster = roster
         self._mesh = mesh
         self._endpoint = endpoint
         self._counters = counters
         self._events = events
         self._table = AddressTable(mesh)
-        self._broadcaster = Broadcaster(settings.id, mesh, endpoint, counters)
+        self._broadcaster = Broadcaster(settings.id, roster, mesh, endpoint, counters)
         self._receipts = Receipts(mesh, endpoint, counters)
         self._deliveries = deliveries
         ways = (endpoint, self._broadcaster, self._receipts, counters, deliveries)
@@ -169,7 +172,7 @@ class Overlay:
         alike = {node: member for node, member in self._members.items() if member.tap == settings.tap}
         self._port.update(settings, alike)
         if not settings.tap:
-            self._table.rebuild(settings, alike.values())
+            self._table.rebuild(settings, alike.values(), self._roster.networks())
             routes = self._table.offered() if settings.accept_routes else frozenset()
             if routes != self.routes:
                 self.routes = routes

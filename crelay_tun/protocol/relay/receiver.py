@@ -57,10 +57,10 @@ class Receiver:
 
     def _check(self, stream: Stream, sequence: int, packet: bytes) -> bool:
         name, body, tag = identity(stream, sequence), packet[:-TAG_BYTES], packet[-TAG_BYTES:]
-        keys = self._keys
-        if compare_digest(keys[0].packet_tag(name, body), tag):
-            return True
-        return len(keys) > 1 and compare_digest(keys[1].packet_tag(name, body), tag)
+        for key in self._keys:  # noqa: SIM110, since a generator costs more than the tag
+            if compare_digest(key.packet_tag(name, body), tag):
+                return True
+        return False
 
     def _record(self, stream: Stream, sender: int, header: PacketHeader, frame: Frame, errors: int, now: float) -> None:
         tuning, sequence = self._tuning, header.sequence

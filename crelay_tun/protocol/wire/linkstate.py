@@ -35,6 +35,10 @@ _SIGNALS: Final = 6
 _PORT: Final = 7
 _WIRES: Final = 8
 _SENDERS: Final = 9
+SIGNATURE: Final = 10
+CERTIFICATE: Final = 11
+OFFERED: Final = 12
+OUTBID: Final = 13
 _PORT_FIXED: Final = struct.Struct(">BHH")  # its number, then the rate and a frame's time as above
 _WIRE: Final = struct.Struct(">HIHB")  # label, tenths of a microsecond a packet, round trip in milliseconds, loss
 _ABILITIES: Final = struct.Struct(">HI")  # longest body; a bit for each rate of the full ladder, then these two
@@ -59,9 +63,33 @@ class LinkState:
     ports: "dict[int, LinkState] | None" = None  # by number: the state that it would have with that channel alone
     wires: dict[int, Wired] = field(default_factory=dict)  # by the receiver's label
     senders: dict[int, int] = field(default_factory=dict)  # in a port's state: the port that each label is heard from
+    trailer: bytes = b""  # the certificate's field, which follows the body for those who may lack it
 
-    def announcement(self, lifetime: float) -> bytes:
-        return announce(wire.LINK_STATE, int(lifetime).to_bytes(2) + self.body)
+    def announcement(self, lifetime: float, introduce: bool = True) -> bytes:
+        return announce(wire.LINK_STATE, int(lifetime).to_bytes(2) + self.body + (self.trailer if introduce else b""))
+
+
+class Proof:
+    """The fields of a link state that node keys add. None of them is checked yet."""
+
+    def __init__(self, value: bytes) -> None:
+        self.body = value[2:]  # up to the end of the signature
+        self.signed = self.inside = False  # the second: whether the certificate is in the body
+        self.certificate = self.outbid = b""
+        self.offered = 0
+        at = STAMP.size + _FIXED.size
+        for kind, each in split(value, at, len(value)):
+            at += 2 + len(each)
+            if kind == CERTIFICATE and not self.certificate:
+                self.certificate, self.inside = each, not self.signed
+            elif self.signed:
+                continue
+            elif kind == SIGNATURE:
+                self.body, self.signed = value[2:at], True
+            elif kind == OFFERED:
+                self.offered = int.from_bytes(each)
+            elif kind == OUTBID:
+                self.outbid = each
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ BEACON: Final = 1
 KNOCK: Final = 2
 WELCOME: Final = 3
 DATA: Final = 4
+NEWS: Final = 5  # a message of node keys that needs no session
 
 Place = tuple[str, int, bytes]  # an address, a port, and whatever else the host needs to answer from the right address
 Post = tuple[int, Place, list[bytes]]  # datagrams to send through the door of this number

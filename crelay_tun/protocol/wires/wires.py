@@ -10,11 +10,12 @@ from crelay_tun.protocol.settings import Settings
 from crelay_tun.protocol.switch import Flow, Switch, wire_way
 from crelay_tun.protocol.wire.announcements import Malformed
 from crelay_tun.protocol.wires.carriers import Carriers
-from crelay_tun.protocol.wires.doors import BEACON, DATA, KNOCK, LINK, LISTEN, PEER, WELCOME, Door, Place, Post
+from crelay_tun.protocol.wires.doors import BEACON, DATA, KNOCK, LINK, LISTEN, NEWS, PEER, WELCOME, Door, Place, Post
 from crelay_tun.protocol.wires.freshness import MAX_SENDERS
 from crelay_tun.protocol.wires.meeting import ATTEMPT_SECONDS, INDEX_BYTES, Hail, Meeting, Terms
 from crelay_tun.protocol.wires.report import WireReport
 from crelay_tun.protocol.wires.tie import Tie
+from crelay_tun.secure.keys import Keyring
 
 MAX_WIRES: Final = 128
 MAX_PENDING: Final = 64  # welcomes that await their first datagram; the oldest makes way
@@ -48,6 +49,7 @@ class Wires:
         discovery: Discovery,
         switch: Switch,
         counters: Counters,
+        hear_news: Callable[[bytes, float], list[bytes]],
         entropy: Callable[[int], bytes],
         now: float,
     ) -> None:
@@ -56,7 +58,7 @@ class Wires:
         self.busy_until = -inf
         self._id, self._keys = settings.id, settings.keys
         self._discovery, self._switch, self._counters = discovery, switch, counters
-        self._entropy = entropy
+        self._hear_news, self._entropy = hear_news, entropy
         self._meeting = Meeting(settings.id, settings.keys, entropy, now)
         self._carriers = Carriers(discovery)
         self._doors: dict[int, _Porch] = {}
@@ -83,10 +85,10 @@ class Wires:
         """The time of day, in seconds since 1970. Wires work without it, but then take seconds to come up."""
         self._meeting.set_date(date, now)
 
-    def reconfigure(self, settings: Settings, now: float) -> None:
-        if settings.keys != self._keys:
-            self._keys = settings.keys
-            self._meeting.use(settings.keys)
+    def reconfigure(self, keys: Keyring, now: float) -> None:
+        if keys != self._keys:
+            self._keys = keys
+            self._meeting.use(keys)
             self._retire_at = min(self._retire_at, now + RETIRE_SECONDS)
             for porch in self._doors.values():
                 porch.call_at = self._sweep_at = self.deadline = now
@@ -104,6 +106,14 @@ class Wires:
                 self._changed = self._changed or silent != tie.silent
         elif datagram and door in self._doors and len(self.posts) < MAX_POSTS:
             self._meet(door, place, datagram, now)
+
+    def tell(self, message: bytes) -> None:
+        """Send a message of node keys to every neighbour that there may be, with or without a session."""
+        for number, porch in self._doors.items():
+            door = porch.door
+            tied = [tie.place for tie in self._ties if tie.terms.door == number and door.kind != LINK]
+            places = tied if tied and (door.kind == LISTEN or self.is_up(number)) else door.targets
+            self.posts += [(number, place, [bytes([NEWS]) + message]) for place in places]
 
     def unload(self, now: float) -> None:
         """Hand what has come to the switch and the router."""
@@ -166,6 +176,9 @@ class Wires:
 
     def _meet(self, door: int, place: Place, datagram: bytes, now: float) -> None:
         porch, meeting, kind = self._doors[door], self._meeting, datagram[0]
+        if kind == NEWS:
+            self.posts += [(door, place, [bytes([NEWS]) + answer]) for answer in self._hear_news(datagram[1:], now)]
+            return
         if kind == WELCOME:
             if terms := meeting.finish(datagram, door):
                 self._adopt(self._tie(terms, now), now)

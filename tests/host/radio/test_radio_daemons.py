@@ -7,6 +7,7 @@ import os
 import signal
 import threading
 
+from crelay_tun.host.members.credentials import Credentials
 from crelay_tun.host.running.daemon import Daemon
 from crelay_tun.host.settings import identity
 from crelay_tun.host.settings.config import Source
@@ -72,5 +73,5 @@ def test_the_node_is_told_the_limits_of_an_adapter_that_was_swapped_in(monkeypat
     flags = {"radio": "wlan0", "channel": "6", "address": "10.77.0.1/24", "metrics": "off"}
     source = Source(flags=flags | {"key-file": str(write(tmp_path / "key", KEY_TEXT))})
     threading.Thread(target=swap).start()
-    Daemon(source, source.load(), identity.read_keys(source.load())).run()
+    Daemon(source, source.load(), Credentials(source.load())).run()
     assert [settings.radios[0].max_body for settings in told] == [2280, 1560]

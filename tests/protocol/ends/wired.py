@@ -9,6 +9,7 @@ from itertools import count
 from math import inf
 
 from crelay_tun.protocol.ends.endpoint import Endpoint
+from crelay_tun.protocol.members.roster import Roster
 from crelay_tun.protocol.overlay.overlay import Overlay
 from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.settings import Settings
@@ -43,9 +44,10 @@ class End:
         self.boot = rng.getrandbits(64)
         self.view, self.counters = View(), Counters()
         self.events, self.deliveries = deque(), deque()
-        self.endpoint = Endpoint(settings, self.boot, self.view, self.counters, self.events, rng.randbytes)
+        self.roster = Roster(settings, self.events, 0.0)
+        self.endpoint = Endpoint(settings, self.roster, self.boot, self.view, self.counters, self.events, rng.randbytes)
         self.overlay = Overlay(
-            settings, self.view, self.endpoint, self.counters, self.events, self.deliveries, rng.randbytes
+            settings, self.roster, self.view, self.endpoint, self.counters, self.events, self.deliveries, rng.randbytes
         )
 
     @property
@@ -100,7 +102,8 @@ class Wired:
                 changes[name] = tuple(map(parse, changes[name]))
         node = self[n]
         node.settings = replace(node.settings, **changes)
-        node.endpoint.reconfigure(node.settings, self.now)
+        node.roster.configure(node.settings)
+        node.endpoint.reconfigure(self.now)
         node.overlay.reconfigure(node.settings, self.now)
         self.spread()
 

@@ -1,0 +1,167 @@
+"""`invite`, `revoke`, `notice` and `members`: a key for each node."""
+
+import base64
+import os
+import re
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Context, Option
+
+from crelay_tun.cli import options
+from crelay_tun.cli.terminal import print_json, print_table
+from crelay_tun.host.errors import UserError, plain
+from crelay_tun.host.status.client import ask
+
+if TYPE_CHECKING:
+    from crelay_tun.host.settings.config import Config, Source
+
+AuthorityFile = Annotated[
+    Path | None, Option(metavar="FILE", help="The authority's file. Default: ~/.config/crelay-tun/authority.")
+]
+Output = Annotated[Path | None, Option(metavar="FILE", help="The file to write. Default: in this folder.")]
+
+
+def _say(*lines: str) -> None:
+    print("\n".join(map(plain, lines)))
+
+
+def _names(context: Context, incomplete: str) -> list[str]:
+    from crelay_tun.host.members import office
+
+    try:
+        authority = office.read(Path(context.params.get("authority") or office.default_file()))
+    except UserError:
+        return []
+    return [each.grant.name for each in authority.members if each.grant.name.startswith(incomplete)]
+
+
+def invite(
+    name: Annotated[str, Argument(metavar="NAME", help="The new node's name.")],
+    address: Annotated[list[str] | None, Option(metavar="IP/LENGTH", help="Its address; may be repeated.")] = None,
+    announce: Annotated[
+        list[str] | None, Option(metavar="PREFIX", help="A network that it may offer; may be repeated.")
+    ] = None,
+    tap: Annotated[bool, Option("--tap", help="It will carry Ethernet frames, and so needs no address.")] = False,
+    node_id: Annotated[
+        str | None, Option("--id", metavar="ID", help="The id of a running node, which can then move with no restart.")
+    ] = None,
+    authority: AuthorityFile = None,
+    output: Output = None,
+) -> None:
+    """Write the file that makes one node a member, with a key of its own.
+
+    The first invitation makes the mesh's authority. Keep that on a machine that is not out in the field.
+    """
+    from crelay_tun.host.members import office
+    from crelay_tun.host.settings import values
+    from crelay_tun.secure.certificates import Grant
+
+    place = "NAME"
+    try:
+        name, place = values.node_name(name), "--address"
+        addresses, place = values.addresses(address or []), "--announce"
+        grant = Grant(name, addresses, values.prefixes(announce or []))
+    except ValueError as error:
+        raise UserError(f"{place}: {error}") from None
+    if not addresses and not tap:
+        raise UserError("no address is given; add --address 10.77.0.1/24")
+    if tap and announce:
+        raise UserError("--announce does not work with --tap; leave it out and bridge the networks")
+    if node_id is not None and not re.fullmatch("(?!0{16})[0-9a-fA-F]{16}", node_id.strip()):
+        raise UserError("--id: give the 16 hex digits that `crelay-tun status --json` shows as the node's id")
+    file = authority or office.default_file()
+    is_new = not os.path.lexists(file)
+    made, written = office.invite(file, grant, int(node_id, 16) if node_id else None, output)
+    if is_new:
+        _say(f"Made the authority of a new mesh in {file}. Keep it secret, and back it up after each change.")
+    for other in (each.grant for each in made.members[:-1]):
+        for own in grant.networks:
+            for theirs in (each for each in other.networks if each.overlaps(own) and each.prefixlen and own.prefixlen):
+                _say(f"Note: {own} overlaps {theirs}, which {other.name} may offer.")
+    _say(
+        f"Wrote {written}. It is the private key of {name}: take it there, run this, and delete every copy.",
+        f"    sudo crelay-tun init --invite {shlex.quote(written.name)} --radio wlan1{' --tap' * tap}",
+    )
+
+
+def revoke(
+    name: Annotated[str, Argument(metavar="NAME", help="The node's name or id.", autocompletion=_names)],
+    authority: AuthorityFile = None,
+    output: Output = None,
+    merge: Annotated[
+        Path | None, Option(metavar="FILE", help="A node's stored notice, if the authority's file is an old copy.")
+    ] = None,
+) -> None:
+    """Write the notice that shuts a node out. Any one other node can then be handed it."""
+    from crelay_tun.host.members import office
+
+    made, written = office.revoke(authority or office.default_file(), name, merge, output)
+    _say(
+        f"Wrote {written}: notice {made.news.notice.serial}, with the mesh's next key. Nothing has changed yet.",
+        f"Take it to any one running node but {name}, run this, and delete it:",
+        f"    sudo crelay-tun notice {shlex.quote(written.name)}",
+    )
+
+
+def notice(
+    file: Annotated[Path, Argument(metavar="FILE", help="What `revoke` wrote; - reads it from standard input.")],
+    interface: options.Daemon = None,
+) -> None:
+    """Hand a notice to this node's daemon, which spreads it through the mesh."""
+    from crelay_tun.host.members import files
+    from crelay_tun.secure.certificates import MAX_NEWS_BYTES
+
+    data = files.read(file, files.NOTICE, bytes)
+    if len(data) > MAX_NEWS_BYTES:
+        raise UserError(f"{file} is too long for a notice; copy the file that `crelay-tun revoke` wrote")
+    reply = ask("notice", interface, news=base64.b64encode(data).decode())
+    _say(f"Notice {reply['notice']} is in force here, and is spreading.", *(f"But {each}." for each in reply["but"]))
+
+
+def members(authority: AuthorityFile = None, interface: options.Daemon = None, as_json: options.Json = False) -> None:
+    """List the nodes that were invited: all, where the authority is; elsewhere, those that the daemon knows of."""
+    from crelay_tun.host.members import office, views
+
+    if authority and interface:
+        raise UserError("--authority and --interface name two lists; give one")
+    if authority or (not interface and os.path.lexists(office.default_file())):
+        found = office.read(authority or office.default_file())
+        listing = views.members(found.realm.fingerprint, found.news.notice, found.issued)
+    else:
+        listing = ask("members", interface)
+    if as_json:
+        print_json(listing)
+        return
+    _say(f"Authority {listing['authority']}, notice {listing['notice']}")
+    print_table(
+        ("node", "id", "address", "networks", "standing"),
+        (
+            [
+                each["name"],
+                each["id"],
+                *(", ".join(each[key]) or "-" for key in ("addresses", "prefixes")),
+                "revoked" if each["revoked"] else "member",
+            ]
+            for each in listing["members"]
+        ),
+    )
+
+
+def join(source: "Source", flags: dict[str, object], invitation: Path, start: list[str]) -> "Config | None":
+    """`init --invite`."""
+    from crelay_tun.host.settings.scaffold import accept
+
+    kept, name, made = accept(source, flags, invitation)
+    _say(f"The invitation of {name} is in {kept}. Delete every other copy.")
+    if made:
+        _say(f"Wrote {source.file}. Start this node:", f"    sudo {shlex.join(start)}")
+        if "--config" not in start:
+            _say(f"or, with the systemd unit installed: sudo systemctl enable --now crelay-tun@{source.interface}")
+    else:
+        _say(
+            f"{source.file} is as it was. See that it has this line, above any [[radio]], and reload the daemon:",
+            f'    invitation = "{kept.name}"',
+        )
+    return made

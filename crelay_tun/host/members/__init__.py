@@ -1,0 +1,1 @@
+"""Node keys on disk: the authority, invitations, and the newest notice."""

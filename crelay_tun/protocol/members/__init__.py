@@ -1,0 +1,1 @@
+"""Node keys: who is a member, how a notice spreads, and how the group key changes."""

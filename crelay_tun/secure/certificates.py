@@ -1,0 +1,228 @@
+"""What an authority signs, and what a member holds. docs/wire-format.md gives the bytes.
+
+Every reader checks all that it returns, and raises ValueError with a phrase that can follow "it".
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from ipaddress import IPv4Interface, IPv4Network, IPv6Interface, IPv6Network, ip_address, ip_interface
+from struct import Struct
+from typing import Self
+
+from cryptography.exceptions import InvalidSignature, InvalidTag
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+from crelay_tun.secure.keys import KEY_BYTES, MeshKey, derive
+
+SIGNATURE_BYTES = 64
+MAX_CERTIFICATES = 4096  # that one authority ever gives: a notice with a bit for each still fits the shortest frame
+MAX_GRANT_BYTES = 256  # so that a link state fits that frame too, with the grant both sealed and plain
+MAX_NEWS_BYTES = 700  # a notice with that many bits, and its key
+
+# Each ends in a NUL and has no other, so none begins another.
+CERTIFICATE = b"crelay-tun 1 certificate\0"
+NOTICE = b"crelay-tun 1 notice\0"
+LINK_STATE = b"crelay-tun 1 link state\0"
+BROADCAST = b"crelay-tun 1 broadcast\0"
+KNOCK = b"crelay-tun 1 knock\0"
+
+_CERTIFICATE = Struct(">HQ32s32s")  # number, id, signing key, static key
+_NOTICE = Struct(">H32s")  # serial, commitment
+_NONCE_BYTES = 12
+
+
+@lru_cache(maxsize=512)  # a flood brings the same bytes from several neighbours, and in the simulator to every node
+def _verifies(public: bytes, message: bytes, signature: bytes) -> bool:
+    try:
+        Ed25519PublicKey.from_public_bytes(public).verify(signature, message)
+    except (InvalidSignature, ValueError):
+        return False
+    return True
+
+
+def _is_signed(public: bytes, context: bytes, signed: bytes) -> bool:
+    return _verifies(public, context + signed[:-SIGNATURE_BYTES], signed[-SIGNATURE_BYTES:])
+
+
+def pack_parts(*parts: bytes) -> bytes:
+    return b"".join(len(part).to_bytes(2) + part for part in parts)
+
+
+def unpack_parts(data: bytes, least: int) -> list[bytes]:
+    parts, at = [], 0
+    while at < len(data):
+        start = at + 2
+        at = start + int.from_bytes(data[at:start])
+        parts.append(data[start:at])
+    if at != len(data) or len(parts) < least:
+        raise ValueError("is cut short")
+    return parts
+
+
+@dataclass(frozen=True)
+class Grant:
+    """What a node may call itself, and offer."""
+
+    name: str
+    addresses: tuple[IPv4Interface | IPv6Interface, ...] = ()
+    networks: tuple[IPv4Network | IPv6Network, ...] = ()
+
+    def pack(self) -> bytes:
+        name = self.name.encode()
+        places = [(each.ip.packed, each.network.prefixlen) for each in self.addresses]
+        places += [(each.network_address.packed, each.prefixlen) for each in self.networks]
+        listed = b"".join(bytes([len(packed), length]) + packed for packed, length in places)
+        return bytes([len(name), len(self.addresses)]) + name + listed
+
+    @classmethod
+    def unpack(cls, data: bytes) -> Self:
+        try:
+            at, places = 2 + data[0], []
+            name = data[2:at].decode()
+            while at < len(data):
+                end = at + 2 + data[at]
+                places.append(ip_interface((ip_address(data[at + 2 : end]), data[at + 1])))
+                at = end
+            if at != len(data) or not name.isprintable():
+                raise ValueError
+            return cls(name, tuple(places[: data[1]]), tuple(each.network for each in places[data[1] :]))
+        except (IndexError, ValueError):
+            raise ValueError("has a name or an address that cannot be read") from None
+
+
+@dataclass(frozen=True)
+class Certificate:
+    number: int
+    id: int
+    signing: bytes  # public keys
+    static: bytes
+    grant: Grant
+    raw: bytes
+
+
+@dataclass(frozen=True)
+class Notice:
+    serial: int
+    revoked: int  # a bit for each certificate's number
+    commitment: bytes  # to the group key
+    raw: bytes
+
+    def names(self, certificate: Certificate) -> bool:
+        return bool(self.revoked >> certificate.number & 1)
+
+    def replaces(self, older: "Notice") -> bool:
+        return self.serial > older.serial and not older.revoked & ~self.revoked
+
+    def commits_to(self, secret: bytes) -> bool:
+        return derive(secret, b"commitment") == self.commitment
+
+
+class Realm:
+    """One authority's mesh, as all who were ever invited know it."""
+
+    def __init__(self, authority: bytes, door_secret: bytes) -> None:
+        self.authority, self.door_secret = authority, door_secret
+        self.door = MeshKey(door_secret)
+        self.fingerprint = derive(authority, b"authority", 8).hex("-", 2)
+        self._cipher = ChaCha20Poly1305(derive(door_secret, b"grant"))
+
+    def unsigned_certificate(self, number: int, node: int, key: "NodeKey", grant: Grant) -> bytes:
+        sealed = self._cipher.encrypt(key.signing[:_NONCE_BYTES], grant.pack(), None)
+        return _CERTIFICATE.pack(number, node, key.signing, key.static) + sealed
+
+    def certificate(self, raw: bytes) -> Certificate:
+        if len(raw) < _CERTIFICATE.size + SIGNATURE_BYTES or not _is_signed(self.authority, CERTIFICATE, raw):
+            raise ValueError("has a certificate that this mesh's authority did not sign")
+        number, node, signing, static = _CERTIFICATE.unpack_from(raw)
+        try:
+            grant = self._cipher.decrypt(signing[:_NONCE_BYTES], raw[_CERTIFICATE.size : -SIGNATURE_BYTES], None)
+        except InvalidTag:
+            raise ValueError("has a certificate that cannot be read") from None
+        return Certificate(number, node, signing, static, Grant.unpack(grant), raw)
+
+    def notice(self, raw: bytes) -> Notice:
+        if len(raw) < _NOTICE.size + SIGNATURE_BYTES or not _is_signed(self.authority, NOTICE, raw):
+            raise ValueError("has a notice that this mesh's authority did not sign")
+        serial, commitment = _NOTICE.unpack_from(raw)
+        return Notice(serial, int.from_bytes(raw[_NOTICE.size : -SIGNATURE_BYTES], "little"), commitment, raw)
+
+    def news(self, data: bytes) -> "News":
+        raw, secret = unpack_parts(data, 2)[:2]
+        return News(self.notice(raw), secret)
+
+    def signed_by(self, certificate: Certificate, context: bytes, signed: bytes) -> bool:
+        """Whether the bytes end in that node's signature of the rest."""
+        return _is_signed(certificate.signing, context + self.authority, signed)
+
+
+def unsigned_notice(serial: int, revoked: int, secret: bytes) -> bytes:
+    bits = revoked.to_bytes(-(-revoked.bit_length() // 8), "little")
+    return _NOTICE.pack(serial, derive(secret, b"commitment")) + bits
+
+
+@dataclass(frozen=True)
+class News:
+    """A notice, and the newest group key known: the notice's own, or an older one while that is still to come."""
+
+    notice: Notice
+    secret: bytes = field(repr=False)
+
+    def __post_init__(self) -> None:
+        if len(self.secret) != KEY_BYTES:
+            raise ValueError("has a key of the wrong length")
+
+    @property
+    def whole(self) -> bool:
+        return self.notice.commits_to(self.secret)
+
+    def pack(self) -> bytes:
+        return pack_parts(self.notice.raw, self.secret)
+
+
+class NodeKey:
+    def __init__(self, secret: bytes) -> None:
+        self.secret = secret
+        self.signer = Ed25519PrivateKey.from_private_bytes(derive(secret, b"node signing"))
+        self.private = X25519PrivateKey.from_private_bytes(derive(secret, b"node static"))
+        self.signing = self.signer.public_key().public_bytes_raw()
+        self.static = self.private.public_key().public_bytes_raw()
+
+
+@dataclass(frozen=True)
+class Invitation:
+    """All that makes a node a member."""
+
+    realm: Realm
+    key: NodeKey
+    certificate: Certificate
+    news: News
+
+    @property
+    def group(self) -> MeshKey:
+        return MeshKey(self.news.secret)
+
+    def signature(self, context: bytes, message: bytes) -> bytes:
+        return self.key.signer.sign(context + self.realm.authority + message)
+
+    def knowing(self, news: News) -> Self:
+        """With this news, if it is newer, or brings the key that was lacking."""
+        own = self.news.notice
+        newer = news.notice.replaces(own) or (news.notice == own and news.whole)
+        return replace(self, news=news) if newer else self
+
+    def pack(self) -> bytes:
+        realm = self.realm
+        return pack_parts(realm.authority, realm.door_secret, self.key.secret, self.certificate.raw, self.news.pack())
+
+    @classmethod
+    def unpack(cls, data: bytes) -> Self:
+        authority, door, secret, raw, packed = unpack_parts(data, 5)[:5]
+        if {len(authority), len(door), len(secret)} != {KEY_BYTES}:
+            raise ValueError("has a key of the wrong length")
+        realm, key = Realm(authority, door), NodeKey(secret)
+        certificate, news = realm.certificate(raw), realm.news(packed)
+        if (certificate.signing, certificate.static) != (key.signing, key.static) or not news.whole:
+            raise ValueError("has a key that is not its own")
+        return cls(realm, key, certificate, news)

@@ -1,0 +1,17 @@
+"""Fuzzes all that node keys parse, as a member and even the authority might write it. Needs `pip install atheris`.
+
+python -m fuzz.members -max_total_time=600 -max_len=400
+"""
+
+import sys
+
+import atheris
+
+with atheris.instrument_imports(
+    include=["crelay_tun.protocol.members", "crelay_tun.protocol.wire", "crelay_tun.secure", "crelay_tun.host.members"]
+):
+    from tests.protocol.members.mischief import Mischief
+
+if __name__ == "__main__":
+    atheris.Setup(sys.argv, Mischief())
+    atheris.Fuzz()

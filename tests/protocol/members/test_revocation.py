@@ -1,0 +1,209 @@
+"""A notice spreads, the group key changes, and only those whom it does not name come along."""
+
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import pytest
+
+from crelay_tun.lab.sim.crelay import Simulation
+from crelay_tun.lab.sim.network import Conditions
+from crelay_tun.lab.topology import load
+from crelay_tun.protocol.members import door, rotation
+from crelay_tun.secure.certificates import News
+from crelay_tun.secure.keys import MeshKey
+from tests.protocol.harness import with_fcs
+from tests.protocol.members.keyed import KeyedAir
+
+OFFICE = Path(__file__).parents[3] / "etc/meshes/office.json"
+
+
+def datagram(sim, source, goal, port, size):
+    ends = sim.addresses[source].packed + sim.addresses[goal].packed
+    head = b"\x45\0" + size.to_bytes(2) + b"\0\0\0\0\x40\x11\0\0" + ends + port.to_bytes(2) * 2
+    return head + sim.rng(f"{sim.now}").randbytes(size - len(head))
+
+
+def has_way_round(sim, source, goal, without):
+    seen, left = {source, without}, [source]
+    while left:
+        here = left.pop()
+        for other in set(sim.topology.nodes) - seen:
+            both = [sim.topology.links.get(pair) for pair in ((here, other), (other, here))]
+            if all(link and link.erasure < 0.5 for link in both):
+                seen.add(other)
+                left.append(other)
+    return goal in seen
+
+
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.heavy) for seed in range(2, 9))])
+def test_in_a_lossy_office_the_revoked_relay_of_a_transfer_is_shut_out_and_the_transfer_goes_on(seed):
+    sim = Simulation(load(OFFICE), Conditions(node_keys=True), seed)
+    sim.run(25)
+    names = {settings.id: name for name, settings in sim.settings.items()}
+    paths = [[names[node] for node in sim.node(a).mesh.path(b)] for a in sim.hosts for b in names]
+    fit = [path for path in paths if len(path) == 3 and has_way_round(sim, path[0], path[2], path[1])]
+    source, thief, goal = sim.rng("test").choice(fit)
+    others = [name for name in sim.hosts if name != thief]
+    transfer, stolen, end = [], [], sim.now + 10 + rotation.DROP_SECONDS + 10
+    sim.ports[1], sim.ports[2] = (lambda *_: transfer.append(sim.now)), (lambda *_: stolen.append(sim.now))
+
+    def offer(turn):
+        sim.send(source, datagram(sim, source, goal, 1, 400))
+        if not turn % 2:  # to and from each of the others in turn
+            ends = (thief, others[turn // 4 % len(others)])[:: 1 if turn % 4 else -1]
+            sim.send(ends[0], datagram(sim, *ends, 2, 60))
+        sim.at(sim.now + 0.1, lambda: offer(turn + 1))
+
+    offer(0)
+    sim.run(10)
+    assert len(stolen) > 30
+    told, farthest = sim.now, max(others, key=lambda name: sim.node(name).mesh.cost(sim.settings[thief].id))
+    news = sim.authority.revoke(sim.settings[thief].invitation.certificate)
+    sim.node(farthest).membership.hand(news.pack(), sim.now)
+    sim.run(end - sim.now)
+
+    stall = max(b - a for a, b in pairwise([told, *(at for at in transfer if at > told), end]))
+    print(f"seed {seed}: last delivery {max(stolen) - told:.2f} s after the notice, longest stall {stall:.2f} s")
+    assert max(stolen) < told + 10
+    assert stall < 1
+    assert all(sim.node(name).keys.accepted == (MeshKey(news.secret),) for name in others)
+    assert MeshKey(news.secret) not in sim.node(thief).keys.accepted
+    assert "this node has been revoked" in sim.report(thief).problems[0]
+
+
+def test_a_node_that_missed_two_revocations_rejoins_and_the_revoked_cannot_whatever_they_replay():
+    """x and y are stolen while s is off. They never heed a notice, and play back all that they ever heard.
+
+    a --- b --- s, and x and y hear and are heard by b and s
+    """
+    air = KeyedAir("a-b", "b-s", "x-b", "x-s", "y-b", "y-s")
+    air.run(6)
+    assert air.reaches("x", "s") and air.reaches("y", "a")
+    del air.nodes["s"]
+    air.revoke("x", at="a")
+    air.run(2)
+    assert air.disks["y"].whole
+    air.invitations["y"] = air.invitations["y"].knowing(air.disks["y"])
+    air.settings["y"] = replace(air.settings["y"], invitation=air.invitations["y"])
+    newest = MeshKey(air.revoke("y", at="a").secret)
+    air.run(2)
+    recorded = [with_fcs(sent.raw) for sent in air.log]
+    for thief in "xy":
+        del air.nodes[thief]
+    air.run(rotation.SWITCH_SECONDS)
+    for thief in "xy":
+        air.start(thief)
+        air.nodes[thief].membership._porter._take = lambda news, now: None
+    air.run(3)
+
+    for name in "bs":
+        air.restart(name)
+        air.delivered[name].clear()
+    assert air.nodes["b"].keys.accepted == (newest,) and air.serial("s") == 0
+    for frame in [frame for frame in recorded if frame[12:16] != air.authority.realm.door.name]:
+        air.inject("b", frame)
+        air.inject("s", frame)
+    for _ in range(40):
+        for thief, victim in ("xs", "ys", "xb", "yb"):
+            air.send(thief, victim, size=60)
+        air.run(0.1)
+    for frame in recorded:
+        for name in "bsxy":
+            air.inject(name, frame)
+    air.run(4)
+    assert not any(air.reaches(thief, victim, 1) for thief in "xy" for victim in "abs")
+    assert air.delivered["s"] == air.delivered["b"] == []
+    assert air.serial("s") == 2 and air.reaches("s", "a") and air.reaches("a", "s")
+    assert all(newest not in air.nodes[thief].keys.accepted for thief in "xy")
+    assert "has been revoked" in air.remarks("b")
+
+
+def test_an_island_that_was_cut_off_catches_up_when_it_returns():
+    air = KeyedAir("a-x", "a-b", "b-c", "c-d")
+    air.run(5)
+    cut = {pair: air.links.pop(pair) for pair in (("b", "c"), ("c", "b"))}
+    air.revoke("x", at="a")
+    air.run(rotation.DROP_SECONDS + 5)
+    assert air.serial("d") == 0
+    air.links |= cut
+    air.run(4)
+    assert air.serial("d") == 1 and air.reaches("c", "d")
+    air.run(rotation.SWITCH_SECONDS)
+    assert air.reaches("d", "a")
+
+
+@pytest.mark.parametrize("lay", ["link", "peer"])
+def test_nodes_with_only_wires_change_keys_with_no_loss_and_one_that_was_off_rejoins(lay):
+    air = KeyedAir(bare="abhsx")
+    for name in "absx":
+        getattr(air, lay)(name, "h")
+    air.run(5)
+    assert air.reaches("x", "b") and air.reaches("a", "b") and air.reaches("s", "b")
+    del air.nodes["s"]
+    newest = MeshKey(air.revoke("x", at="a").secret)
+    for _ in range(round(2 * rotation.DROP_SECONDS) + 10):
+        packets = air.send("a", "b", size=200)
+        air.run(0.5)
+        assert air.delivered["b"][-1:] == packets
+    assert all(air.nodes[name].keys.accepted == (newest,) for name in "abh")
+    air.restart("s")
+    air.run(6)
+    assert air.reaches("s", "b") and not air.reaches("x", "b") and "this node has been revoked" in air.remarks("x")
+
+
+def test_the_revoked_node_cannot_crowd_the_news_out_of_the_door():
+    air = KeyedAir("a-b", "b-x")
+    air.run(5)
+    assert air.reaches("x", "b")
+    thief, key = air.invitations["x"], air.authority.realm.door
+    del air.nodes["x"]
+    news = air.revoke("x", at="a")
+    for turn in range(300):
+        for kind, serial, node in ((door.CALL, 9, 1), (door.CALL, 0, 1), (door.WELCOME, 1, air.settings["b"].id)):
+            body = door._HEAD.pack(kind, serial, 0, node) + air.rng.randbytes(100)
+            air.nodes["b"].membership.hear_wire(body + key.frame_tag(body), air.now)
+        body = door._HEAD.pack(door.KNOCK, 1, 0, turn) + air.rng.randbytes(48) + thief.certificate.raw + bytes(64)
+        assert air.nodes["a"].membership.hear_wire(body + key.frame_tag(body), air.now) == []
+        air.run(0.002)
+    assert air.disks["b"] == news
+
+
+def test_a_revoked_node_that_knocks_with_its_own_certificate_or_a_borrowed_one_is_not_welcomed():
+    air = KeyedAir("a-x", "b-x")
+    notice = air.revoke("x", at="a").notice
+    for certificate, welcomed in (
+        (air.invitations["x"].certificate, False),
+        (air.invitations["b"].certificate, False),
+        (None, True),
+    ):
+        own = air.invitations["x" if certificate else "b"]
+        blind = replace(notice, revoked=0)
+        own = replace(own, certificate=certificate or own.certificate, news=News(blind, own.news.secret))
+        knock = door.Porter(None, None, 0.0, air.rng, air.rng.randbytes).speak(own, False, 1.0, 0.0)[1]
+        assert bool(air.nodes["a"].membership.hear_wire(knock, air.now)) == welcomed
+
+
+def test_a_notice_is_stored_before_it_acts_and_a_failure_to_store_is_tried_again():
+    air, seen = KeyedAir("a-b", "a-x"), []
+
+    def store(news):
+        seen.append((air.now, air.serial("a")))
+        return len(seen) > 1
+
+    air.reload("a", replace(air.settings["a"], store=store))
+    air.revoke("x", at="a")
+    assert seen == [(0, 0)] and air.serial("a") == 1
+    air.nodes["a"].poll(61.0)
+    air.nodes["a"].poll(200.0)
+    assert len(seen) == 2
+
+
+def test_a_run_of_keys_keeps_the_one_in_use_and_skips_to_the_last():
+    keys = [MeshKey(bytes([n]) * 32) for n in range(8)]
+    ring = rotation.Rotation(keys[0])
+    for at, key in enumerate(keys[1:]):
+        ring.add(key, float(at))
+        assert not ring.tick(False, float(at)) and keys[0] in ring.keys and len(ring.keys) <= rotation.MAX_KEYS
+    assert ring.tick(False, 6 + rotation.SWITCH_SECONDS) and ring.send == keys[-1] and keys[0] in ring.keys
+    assert ring.tick(False, 6 + rotation.DROP_SECONDS) and ring.keys == keys[-1:]
