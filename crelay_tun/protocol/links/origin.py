@@ -128,7 +128,7 @@ class Origin:
         elif now >= self._measured_at:
             self._measured_at = math.inf
             self._must_tell |= stretch > 1 and bool(links)
-        wires = dict(sorted(wires.items(), key=lambda entry: entry[1].seconds)[: linkstate.MAX_LINKS // 2])
+        wires = dict(sorted(wires.items(), key=lambda entry: entry[1].seconds)[: linkstate.MAX_WIRED])
         self._must_tell |= wires.keys() != self._wires
         # Packets stand still until a lost wire is told of. Its coming back does wait, so that cannot make a storm.
         cut = bool(self._told_wires.keys() - wires.keys() or self._told_ports - self._ports.keys())

@@ -22,6 +22,7 @@ from crelay_tun.protocol.wire.announcements import Malformed, announce, split
 from crelay_tun.protocol.wire.readings import pack_db, unpack_db
 
 MAX_LINKS: Final = 64
+MAX_WIRED: Final = MAX_LINKS // 2  # of those, over wires
 MAX_BYTES: Final = 1600  # of one node's link state, so that it fits a frame beside a hello
 STAMP: Final = struct.Struct(">HQII")  # remaining lifetime, id, sequence number, boot id
 _FIXED: Final = struct.Struct(">HHHHB")  # label, rate in 100 kbit/s, microseconds a frame, MTU, flags

@@ -40,8 +40,8 @@ PATIENCE: Final = 0.3  # seconds without an acknowledgement, beyond two timeouts
 PINGS: Final = 8  # in that time, so that mere loss does not make it so
 SILENT_PING: Final = 0.5  # seconds between pings from then on
 
-# All that follows a lost chunk waits a round trip for it, and TCP takes such waits for a full queue. So on a long, lossy
-# path short chunks go twice from the start, and a lost one goes again twice, which spares a second round trip.
+# All that follows a lost chunk waits a round trip for it, and TCP takes such waits for a full queue. So on a long,
+# lossy path short chunks go twice from the start, and a lost one goes again twice, which spares a second round trip.
 LONG: Final = 0.01  # seconds of round trip
 LOSSY: Final = 0.001
 TOO_LOSSY: Final = 0.06  # for the second of these to be worth its bytes

@@ -9,6 +9,7 @@ from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.settings import Settings
 from crelay_tun.protocol.switch import Flow, Switch, wire_way
 from crelay_tun.protocol.wire.announcements import Malformed
+from crelay_tun.protocol.wire.linkstate import MAX_WIRED
 from crelay_tun.protocol.wires.carriers import Carriers
 from crelay_tun.protocol.wires.doors import BEACON, DATA, KNOCK, LINK, LISTEN, NEWS, PEER, WELCOME, Door, Place, Post
 from crelay_tun.protocol.wires.freshness import MAX_SENDERS
@@ -164,8 +165,12 @@ class Wires:
         return any(tie.terms.door == door and not tie.silent for tie in self._ties)
 
     def problems(self, now: float) -> list[str]:
-        full = f"this node has {MAX_WIRES} wires, and more are refused; let some nodes join through another"
-        return [full] if now - self._full_at < SIGN_SECONDS else []
+        if now - self._full_at > SIGN_SECONDS and len(self._carriers.chosen) <= MAX_WIRED:
+            return []
+        return [
+            f"this node can use {MAX_WIRED} neighbours over {MAX_WIRES} wires, and has more; "
+            "let some nodes join through another"
+        ]
 
     def tables(self) -> dict[str, tuple[int, int]]:
         return {
