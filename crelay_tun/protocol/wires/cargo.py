@@ -14,7 +14,7 @@ from crelay_tun.protocol.switch import Flow, Switch, wire_way
 from crelay_tun.protocol.view import BULK, URGENT
 from crelay_tun.protocol.wire.announcements import Malformed
 from crelay_tun.protocol.wire.constants import MAX_FORWARDERS
-from crelay_tun.protocol.wires.credit import FORGET_SECONDS, Accounts
+from crelay_tun.protocol.wires.credit import Accounts
 from crelay_tun.protocol.wires.streams import MASK, Inflow, Outflow, unwrap
 
 # A record's type, in the top three bits of its 16; the others are its length. Unknown types are skipped.
@@ -74,7 +74,7 @@ class Cargo:
         self._known: dict[int, bytes] = {}  # the newest link states that it is known to have, by node
         self._version = -1  # of the database, when it had them all
         self._ours, self._theirs = Accounts(), Accounts()
-        self._turn = 0
+        self._turn, self._swept = 0, 0.0
 
     @property
     def owes(self) -> bool:
@@ -132,8 +132,10 @@ class Cargo:
                     self._switch.give_back(flow, packets, now)
 
     def sweep(self, now: float) -> None:
-        self._ours.sweep(FORGET_SECONDS, now)
-        self._theirs.sweep(FORGET_SECONDS, now)
+        self._ours.sweep(now)
+        self._theirs.sweep(now)
+        self._theirs.doubt(self._swept)
+        self._swept = now
         if len(self._known) > len(self._database.states):
             self._known = {node: body for node, body in self._known.items() if node in self._database.states}
 
@@ -163,7 +165,7 @@ class Cargo:
             if packets:
                 lane.unconfirmed.append((lane.outgoing.written + size, flow, packets))
                 if flow[1] != self._node:
-                    self._ours.written(flow, len(packets), lane.outgoing.written + size, now)
+                    self._ours.written(flow, packets, lane.outgoing.written + size, now)
         if parts:
             lane.outgoing.write(b"".join(parts))
         return size

@@ -19,7 +19,7 @@ class _Account:
     def __init__(self, now: float) -> None:
         self.left = LEAST_QUEUE
         self.used_at = now
-        self.unread: deque[tuple[int, int]] = deque()  # where batches end in the stream, and their packets
+        self.unread: deque[int] = deque()  # where its packets end in the stream
 
 
 class Accounts:
@@ -40,17 +40,20 @@ class Accounts:
             account = self.flows[flow] = _Account(now)
         account.left, account.used_at = account.left - count, now
 
-    def written(self, flow: Flow, count: int, end: int, now: float) -> None:
-        """At the sender."""
-        self.use(flow, count, now)
-        self.flows[flow].unread.append((end, count))
+    def written(self, flow: Flow, packets: list[bytes], end: int, now: float) -> None:
+        """At the sender. The packets lie in a row, each after two bytes of length."""
+        self.use(flow, len(packets), now)
+        unread, at = self.flows[flow].unread, end - sum([2 + len(packet) for packet in packets])
+        for packet in packets:
+            at += 2 + len(packet)
+            unread.append(at)
 
     def granted(self, flow: Flow, read: int, room: int) -> None:
-        """At the sender. A batch that was half read counts whole."""
+        """At the sender."""
         if (account := self.flows.get(flow)) is not None:
-            while account.unread and account.unread[0][0] <= read:
+            while account.unread and account.unread[0] <= read:
                 account.unread.popleft()
-            account.left = min(room, MOST_CREDIT) - sum([count for _, count in account.unread])
+            account.left = min(room, MOST_CREDIT) - len(account.unread)
 
     def offer(self, flow: Flow, room: int, round_trip: float) -> int:
         """At the receiver: the grant to send, or zero while the last one will do."""
@@ -61,5 +64,11 @@ class Accounts:
         account.left = room
         return room
 
-    def sweep(self, seconds: float, now: float) -> None:
-        self.flows = {flow: account for flow, account in self.flows.items() if now - account.used_at < seconds}
+    def doubt(self, since: float) -> None:
+        """At the receiver: grant anew to the flows used of late, since their sender may have begun afresh."""
+        for account in self.flows.values():
+            if account.used_at >= since:
+                account.left = 0
+
+    def sweep(self, now: float) -> None:
+        self.flows = {flow: account for flow, account in self.flows.items() if now - account.used_at < FORGET_SECONDS}

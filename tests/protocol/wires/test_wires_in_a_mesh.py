@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import pairwise, permutations
 
 from crelay_tun.lab.emulated.uplink import Path
+from crelay_tun.protocol.wires.credit import Accounts
 from crelay_tun.protocol.wires.doors import GROUP_ETHERNET
 from tests.protocol.wires.cables import LAN, Cabled
 
@@ -110,3 +111,23 @@ def test_a_bridged_mesh_does_not_carry_beacons_so_no_link_forms_through_it():
         air.nodes["a"].send(frame, air.now)
     air.run(2)
     assert air.delivered["b"] == [other]
+
+
+def test_a_flow_through_a_junction_never_waits_for_credit_that_both_ends_think_it_has():
+    """a ===== b ===== c, with bursts that are read in parts, and pauses in which the two ends forget the flow."""
+    air = Cabled(bare="abc")
+    air.peer("a", "b", Path(mbps=4, delay=0.1))
+    air.link("b", "c")
+    air.ready(("a", "c"), settle=3)
+    for pause in (9.2, 9.4, 9.6, 9.8, 10.0):
+        sent = air.send("a", "c", 60, size=400)
+        air.run(1.5)
+        assert air.delivered["c"][-60:] == sent
+        air.run(pause - 1.3)
+
+
+def test_credit_counts_exactly_the_packets_that_were_not_yet_read():
+    accounts, flow = Accounts(), ((), 1, 0)
+    accounts.written(flow, [bytes(98)] * 24, 2400, 0.0)
+    accounts.granted(flow, 2200, 24)
+    assert accounts.left(flow) == 22
