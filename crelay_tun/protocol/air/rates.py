@@ -52,11 +52,10 @@ class Rates:
             worths = self._long.worths(max(self._floor, db) if outlook is next_hop else db, spread)
             if outlook is next_hop:
                 direct = worths
-            else:
-                progress *= outlook.presence
+            there = 1.0 if outlook is next_hop else outlook.presence
             for i in range(count):
-                gains[i] += missed[i] * worths[i] * progress
-                missed[i] *= 1 - worths[i]
+                gains[i] += missed[i] * there * worths[i] * progress
+                missed[i] *= 1 - there * worths[i]
         best, most = 0, 0.0
         for i in range(count):
             score = gains[i] * self._speeds[i]

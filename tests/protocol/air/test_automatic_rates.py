@@ -159,7 +159,7 @@ def test_no_rate_is_kept_up_for_a_further_forwarder_that_has_gone():
         return Rates(ladder()).for_data([*further, (near, 1.0)], near, 2280, True, 0.0, 1.0).rate.mbps
 
     assert rate((far, 2.0)) > rate()
-    for _ in range(8):
+    for _ in range(12):
         far.left_out(1.0)
     assert rate((far, 2.0)) == rate()
 
