@@ -6,7 +6,7 @@ python -m fuzz.frames member -runs=1000000      # good tags on any announcements
 Flags go to libFuzzer, which needs `pip install atheris`. With --blind [SEED] in front of -runs, inputs are random and
 nothing is traced: that is several times faster, needs no atheris, and works on a compiled build.
 
-Each input is a short script of hostile frames, and a mesh in virtual time meets a hundred inputs before the next is
+Each input is a short script of hostile frames, and a mesh in virtual time meets 300 inputs before the next is
 made. A failure leaves all that its mesh met in a file; --again FILE repeats it.
 """
 
@@ -18,7 +18,7 @@ import sys
 import time
 from pathlib import Path
 
-INPUTS_PER_MESH = 100  # making a mesh costs as much as some dozens of inputs
+INPUTS_PER_MESH = 300  # making a mesh costs as much as a hundred inputs
 INPUT_BYTES = 160  # enough for the longest move
 
 
