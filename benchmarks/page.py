@@ -28,8 +28,8 @@ from tests.page.viewers import PHONE, Browser, Reader
 STEP_DB, NEAR_DB = 6, 1
 STEPS = 12
 PAGES = 10
-SPAN = 3.0  # seconds of one turn
-LAPSE = 2.2  # seconds after the last page, until the meter's frames have stopped
+SPAN = 5.0  # seconds of one turn
+LAPSE = 5.0  # seconds after the last page, until the meter's frames have stopped
 WATCH = """
 window.seen = [];
 const note = () => seen.push([Date.now() / 1000, ...[...document.querySelectorAll(".level")].map(figure)]);
@@ -73,6 +73,7 @@ class Transfer:
             listener.bind((goal.address, 0))
             listener.listen()
             self._near = source.socket(kind=socket.SOCK_STREAM)
+            self._near.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")  # BBR pauses every 10 s
             self._near.connect(listener.getsockname())
             self._far = listener.accept()[0]
         for work in (self._send, self._receive):
@@ -94,20 +95,20 @@ class Transfer:
 
 @contextlib.contextmanager
 def pages(host, where, updates):
-    done = False
+    readers = []
 
     def read():
-        with Reader(host, where, "n2") as reader:
+        with contextlib.suppress(ConnectionError), Reader(host, where, "n2") as reader:
+            readers.append(reader)
             for update in reader:
-                if done:
-                    return
                 updates.append(update)
 
     for _ in range(PAGES):
         threading.Thread(target=read, daemon=True).start()
     time.sleep(0.5)
     yield
-    done = True
+    for reader in readers:
+        reader.hang_up()
 
 
 def cost(mesh, options):
@@ -117,6 +118,7 @@ def cost(mesh, options):
         alone.append(transfer.mbps())
         with pages(mesh["n2" if options.across else "n1"], (mesh["n1"].address, 9777), updates):
             watched.append(transfer.mbps())
+        print(f"  {alone[-1]:.2f}, then {watched[-1]:.2f}")
     losses = [1 - less / more for more, less in zip(alone, watched, strict=True)]
     loss, error = statistics.mean(losses), statistics.stdev(losses) / len(losses) ** 0.5
     readings = sum("aim" in update for update in updates) / PAGES / options.turns / (SPAN + 0.5)
@@ -130,7 +132,7 @@ def main():
     parser.add_argument("what", choices=("step", "cost"))
     parser.add_argument("--snr", type=float, default=8, help="dB over the noise")
     parser.add_argument("--across", action="store_true")
-    parser.add_argument("--turns", type=int, default=6)
+    parser.add_argument("--turns", type=int, default=3)
     options = parser.parse_args()
     with Mesh(line(2, SignalLink(options.snr, fading=0))) as mesh:
         mesh.start("--metrics", "0.0.0.0:9777")

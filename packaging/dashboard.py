@@ -117,14 +117,20 @@ def links():
     yield graph("Expected goodput", "Of each path, with the air to itself.", "bps", paths)
     rates = f"sum by (rate) ({rate('rate_air_seconds_total')})", "{{rate}}"
     yield graph("Air time by rate", "Of the scraped nodes together.", "percentunit", rates)
+    about = "Empty in a mesh with no wire."
+    sent = named(f"""8 * {rate("link_bytes_total", 'direction="sent"')}""")
+    yield graph("Traffic on each wire", about, "bps", (sent, OUT), span=12)
+    yield graph("Round trip of each wire", about, "s", (named(now("link_round_trip_seconds")), OUT), span=12)
 
 
 def coding():
     for by in ("repair", "overhearing"):
         saved = f"""sum(increase({now("saved_bytes_total", f'by="{by}"')}[$__range]))"""
-        yield figure(f"Saved by {by}", "Bytes that did not have to be sent again.", "decbytes", saved, span=8)
+        yield figure(f"Saved by {by}", "Bytes that did not have to be sent again.", "decbytes", saved, span=6)
+    combined = f"sum(increase({now('frames_combined_total')}[$__range]))"
+    yield figure("Frames combined", "Made whole from two radios' damaged copies.", "short", combined, span=6)
     repaired = f"""sum(increase({now("frames_received_total", 'state="repaired"')}[$__range]))"""
-    yield figure("Frames repaired", "Ordinary Wi-Fi would have thrown these away.", "short", repaired, span=8)
+    yield figure("Frames repaired", "Ordinary Wi-Fi would have thrown these away.", "short", repaired, span=6)
     saving = f"sum by (by) ({rate('saved_bytes_total')})"
     yield stacked("Bytes saved", "Not sent again.", "Bps", (saving, "{{by}}"))
     frames = f"sum by (state) ({rate('frames_received_total')})"

@@ -1,10 +1,14 @@
-"""A real Prometheus on one node of the demo's mesh scrapes all six, and is asked all that Grafana would ask."""
+"""A real Prometheus on one node of the demo's mesh scrapes all six, and is asked all that Grafana would ask.
+
+One cable is added, for the panels of wires.
+"""
 
 import http.client
 import json
 import re
 import socket
 import urllib.parse
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -12,6 +16,7 @@ import pytest
 from crelay_tun.lab.demo.tour import NAMES, terrain
 from crelay_tun.lab.emulated.station import wait_for
 from crelay_tun.lab.emulated.traffic import Stream
+from crelay_tun.lab.fittings import Wire
 from tests.mesh.fixtures import emulated, need
 
 ETC = Path(__file__).parents[2] / "etc"
@@ -22,7 +27,8 @@ VARIABLES = {"$instance": ".*", "$__rate_interval": "1m", "$__range": "1h"}
 @pytest.fixture
 def mesh():
     need("prometheus")
-    with emulated(terrain()) as mesh:
+    cable = dict.fromkeys([("harbour", "mill"), ("mill", "harbour")], Wire())
+    with emulated(replace(terrain(), wires=cable)) as mesh:
         mesh.start("--metrics", "0.0.0.0:9777")
         mesh.wait_connected("harbour", "farm")
         yield mesh

@@ -13,10 +13,10 @@ from ipaddress import ip_network
 
 import pytest
 
-from crelay_tun.host.status.page import distance, feed, site
+from crelay_tun.host.status.page import air, feed, site
 from crelay_tun.host.status.page.picture import picture
 from crelay_tun.lab.emulated.station import wait_for
-from crelay_tun.protocol.report import ChannelReport, NeighbourReport, Prospect
+from crelay_tun.protocol.report import ChannelReport, Counters, NeighbourReport, Prospect
 from crelay_tun.protocol.view import Wired
 from tests.host.samples import BARN, GOOD, KEY_TEXT, MAST, PUMP, ROOT, snapshot
 from tests.page.staged import WHERE
@@ -115,16 +115,17 @@ def test_a_dear_picture_is_made_less_often_and_the_meter_keeps_its_pace(host, st
 def test_pages_beyond_the_bounds_are_told_why_until_one_closes(host, staged):
     with contextlib.ExitStack() as stack:
         readers = [stack.enter_context(Reader(host, WHERE, f"n{n}")) for n in range(feed.MAX_TARGETS)]
+        assert {reader.status for reader in readers} == {200}
         assert b"aiming at 4 nodes already" in get(host, "/live?aim=another", Crelay_Page="1")[2]
         readers += [stack.enter_context(Reader(host, WHERE, "n0")) for _ in range(feed.MAX_VIEWERS - len(readers))]
-        assert {reader.reply.status for reader in readers} == {200}
+        assert {reader.status for reader in readers} == {200}
         assert get(host, "/live", Crelay_Page="1")[::2] == (
             503,
             b"32 pages are open on this node already. Close one.\n",
         )
         assert get(host, "/metrics")[0] == 200
-        readers[1].reply.close()
-        wait_for(lambda: stack.enter_context(Reader(host, WHERE, "another")).reply.status == 200, "room", pause=0.1)
+        readers[1].hang_up()
+        wait_for(lambda: stack.enter_context(Reader(host, WHERE, "another")).status == 200, "room", pause=0.1)
 
 
 def test_a_page_that_stops_reading_holds_up_no_other_and_stops_its_meter(host, staged):
@@ -162,10 +163,10 @@ def test_pages_across_the_mesh_share_a_little_air(host, staged):
         staged.exporter.close()
         for thread in threads:
             thread.join()
-    least_air = feed.PACKETS_AROUND * staged.shown.report.routes[0].cost
+    least_air = air.PACKETS_AROUND * staged.shown.report.routes[0].cost
     assert updates[0]["slowed"]
     assert (
-        1 <= sum("aim" in update for update in updates) <= 1 + (time.monotonic() - began) * feed.AIR_SHARE / least_air
+        1 <= sum("aim" in update for update in updates) <= 1 + (time.monotonic() - began) * air.IDLE_SHARE / least_air
     )
 
 
@@ -190,7 +191,21 @@ def test_how_far_a_viewer_is(ours, theirs, seconds):
     pump, mast = report.routes
     mast = dataclasses.replace(mast, member=announcing(mast.member, "0.0.0.0/0"))
     shown = snapshot(me=announcing(report.me, "192.168.9.0/24"), routes=(pump, mast))
-    assert distance.seconds_per_packet(distance.address(ours), distance.address(theirs), shown) == seconds
+    assert air.seconds_per_packet(air.address(ours), air.address(theirs), shown) == seconds
+
+
+def test_viewers_over_wires_take_no_air():
+    wired = tuple(dataclasses.replace(route, over=("wire",)) for route in snapshot().report.routes)
+    assert air.seconds_per_packet(air.address("10.77.0.1"), air.address("10.77.0.2"), snapshot(routes=wired)) == 0
+
+
+def test_one_page_across_an_idle_hop_gets_every_reading_and_makes_way_for_a_transfer():
+    def rest(**counts):
+        later = dataclasses.replace(snapshot(counters=Counters(**counts)), uptime=snapshot().uptime + 1)
+        return air.rest_after(200, 0.0009, air.packets_per_second(snapshot(), later))
+
+    assert rest(bytes_sent=3000) <= feed.TICK_SECONDS
+    assert min(rest(bytes_sent=1_000_000), rest(bytes_delivered=1_000_000), rest(packets_relayed=700)) > 0.9
 
 
 def test_the_picture_has_paths_links_and_a_neighbour_that_does_not_hear_us():

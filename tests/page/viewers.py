@@ -22,11 +22,10 @@ FLAGS = (
 PHONE, DESK = (360, 740), (1280, 800)
 
 
-def request(host, where, method, path, body=None, source="", **fields):
+def request(host, where, method, path, body=None, **fields):
     """The reply, with its body unread."""
     with host.socket(kind=socket.SOCK_STREAM) as line:
         line.settimeout(PATIENCE)
-        line.bind((source, 0))
         line.connect(where)
         web = http.client.HTTPConnection(*where)
         web.sock = line
@@ -38,21 +37,36 @@ class Reader:
     """Asks of a node what an open page does."""
 
     def __init__(self, host, where, target="", source=""):
-        self.reply = request(host, where, "GET", f"/live?aim={target}", source=source, Crelay_Page="1")
+        self._line = host.socket(kind=socket.SOCK_STREAM)
+        self._line.settimeout(PATIENCE)
+        self._line.bind((source, 0))
+        self._line.connect(where)
+        self._line.sendall(f"GET /live?aim={target} HTTP/1.1\r\nHost: {where[0]}\r\nCrelay-Page: 1\r\n\r\n".encode())
+        self._reply = http.client.HTTPResponse(self._line)
         self._updates = self._read()
+
+    @property
+    def status(self):
+        self._reply.begin()
+        return self._reply.status
+
+    def hang_up(self):
+        """From any thread."""
+        self._line.shutdown(socket.SHUT_RDWR)
 
     def __enter__(self):
         return self
 
     def __exit__(self, *_):
-        self.reply.close()
+        self._reply.close()
+        self._line.close()
 
     def __iter__(self):
         return self._updates
 
     def _read(self):
         unpacker, rest = zlib.decompressobj(wbits=31), b""
-        while data := self.reply.read1():
+        while self.status == 200 and (data := self._reply.read1()):
             *lines, rest = (rest + unpacker.decompress(data)).split(b"\n")
             yield from map(json.loads, lines)
 

@@ -18,7 +18,7 @@ from http import HTTPStatus
 from crelay_tun.host.errors import UserError
 from crelay_tun.host.status import web
 from crelay_tun.host.status.control import Controlled
-from crelay_tun.host.status.page import distance
+from crelay_tun.host.status.page import air
 from crelay_tun.host.status.page.picture import picture
 from crelay_tun.host.status.snapshot import Snapshot
 
@@ -27,8 +27,6 @@ MAX_TARGETS = 4  # nodes that viewers aim at; each costs the loop a call in ever
 TICK_SECONDS = 0.2  # between readings of the meter
 PICTURE_SECONDS = 1.0  # between pictures, at least
 PICTURE_SHARE = 0.01  # of one core: the pictures of a large mesh come less often
-AIR_SHARE = 0.02  # of the air, for all viewers across the mesh together
-PACKETS_AROUND = 2  # full packets' worth of air that a write takes besides its bytes: turns, and acknowledgements
 LOCATE_SECONDS = 5.0  # between looks at how far a viewer is: paths change
 GONE_SECONDS = 30  # for which a viewer may acknowledge nothing, as a phone does that has left
 
@@ -45,7 +43,7 @@ def _line(**parts: object) -> bytes:
 
 class _Viewer:
     def __init__(self, client: socket.socket, target: str) -> None:
-        self._ends = distance.address(client.getsockname()[0]), distance.address(client.getpeername()[0])
+        self._ends = air.address(client.getsockname()[0]), air.address(client.getpeername()[0])
         self.target = target
         self.socket = client.dup()
         self.socket.setblocking(False)
@@ -61,14 +59,11 @@ class _Viewer:
 
     def locate(self, snapshot: Snapshot) -> None:
         if snapshot.uptime >= self._located + LOCATE_SECONDS:
-            self._located, self.packet_seconds = snapshot.uptime, distance.seconds_per_packet(*self._ends, snapshot)
+            self._located, self.packet_seconds = snapshot.uptime, air.seconds_per_packet(*self._ends, snapshot)
 
     def flush(self) -> None:
         with contextlib.suppress(OSError):  # the next poll shows that it has gone
             self.unsent = self.unsent[self.socket.send(self.unsent) :]
-
-    def air(self, size: int) -> float:
-        return self.packet_seconds * (size / 1500 + PACKETS_AROUND)
 
 
 class Feed:
@@ -80,6 +75,7 @@ class Feed:
         self._viewers: list[_Viewer] = []
         self._running = self._closed = False
         self._snapshot: Snapshot | None = None
+        self._traffic: float | None = None
         self._picture = b""
         self._picture_due = self._air_due = 0.0
         self._picture_seconds = PICTURE_SECONDS
@@ -140,7 +136,7 @@ class Feed:
         targets = {each.target for each in ready if each.target}
         meters = {target: _line(aim=self._daemon.aim(target, viewer=True)) for target in targets}
         # The longest that it may take to give every viewer across the mesh its turn.
-        round_seconds = sum(each.air(len(self._picture)) for each in viewers) / AIR_SHARE
+        round_seconds = sum(air.rest_after(len(self._picture), each.packet_seconds, self._traffic) for each in viewers)
         for each in sorted(ready, key=lambda each: each.served):
             self._serve(each, meters.get(each.target, b""), round_seconds)
 
@@ -150,7 +146,8 @@ class Feed:
             allowance = self._daemon.allowance
             with allowance:
                 others, began = allowance.spent, time.thread_time()
-                self._snapshot = self._daemon.snapshot()
+                before, self._snapshot = self._snapshot, self._daemon.snapshot()
+                self._traffic = air.packets_per_second(before, self._snapshot)
                 self._picture = _line(mesh=picture(self._snapshot))
                 seconds = allowance.spent - others + time.thread_time() - began
             self._picture_seconds = max(PICTURE_SECONDS, seconds / PICTURE_SHARE)
@@ -169,10 +166,12 @@ class Feed:
         if not update:
             return
         wait = round_seconds if viewer.packet_seconds else 0.0
-        pace = math.ceil(self._picture_seconds + wait), wait > PICTURE_SECONDS
+        # Twice the wait, since other traffic may start; the page connects anew if even that passes.
+        pace = math.ceil(self._picture_seconds + 2 * wait), wait > PICTURE_SECONDS
         if pace != viewer.pace:
             viewer.pace, update = pace, _line(within=pace[0], slowed=pace[1]) + update
         if viewer.packet_seconds:
-            self._air_due = max(self._air_due, now - TICK_SECONDS) + viewer.air(len(update)) / AIR_SHARE
+            rest = air.rest_after(len(update), viewer.packet_seconds, self._traffic)
+            self._air_due = max(self._air_due, now - TICK_SECONDS) + rest
         viewer.unsent, viewer.served = update, now
         viewer.flush()

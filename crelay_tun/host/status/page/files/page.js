@@ -27,8 +27,7 @@ function take(update) {
   }
   if (update.aim) meter.update(update.aim);
   if (update.within) {
-    const why = update.slowed ? "You are looking across the mesh, so updates are slowed to spare the radio" : "";
-    show($("pace"), why && `${why}: one in ${update.within} s at worst.`);
+    show($("pace"), update.slowed && "You are looking across the mesh, so updates are slowed to spare the radio.");
   }
 }
 
