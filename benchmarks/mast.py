@@ -5,9 +5,8 @@
 strong, weak, three-hop   `speed` against iperf3's TCP, each way, taking turns
 causes                    the limit that `speed` names, for each of four that are put in its way
 step                      how soon `aim` shows a step of 6 dB, and how much it writes to a terminal
-cost                      a transfer's goodput while `aim` runs, against that without
 
-Takes 5 minutes. Needs iperf3.
+Takes 4 minutes. Needs iperf3.
 """
 
 import argparse
@@ -174,23 +173,7 @@ def step(_name, _asked):
     print(f"  {written / 3:.0f} bytes a second to a terminal")
 
 
-def cost(_name, asked):
-    free, watched = [], []
-    with running(line(2, SignalLink(10, asked.fading)), "n2") as mesh:
-        near, far = mesh
-        iperf(near, far, 2)
-        for _ in range(asked.rounds):
-            time.sleep(5)  # until the beacons have ended
-            free.append(iperf(near, far, asked.seconds))
-            with aiming(near, "--json") as program:
-                program.stdout.readline()
-                watched.append(iperf(near, far, asked.seconds))
-    without, beside = statistics.mean(free), statistics.mean(watched)
-    print("cost: one hop of 10 dB")
-    print(f"  iperf3 {without:.2f} Mbit/s, and {beside:.2f} beside aim: {beside / without - 1:+.1%}")
-
-
-PARTS = dict.fromkeys(PATHS, against_iperf) | {"causes": causes, "step": step, "cost": cost}
+PARTS = dict.fromkeys(PATHS, against_iperf) | {"causes": causes, "step": step}
 
 
 def main():

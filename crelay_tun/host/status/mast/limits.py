@@ -147,7 +147,8 @@ def _on_the_air(hops: list[_Hop], used: float, mbps: float, name: Callable[[int]
         )
     if link.flags & vitals.FIXED:
         return Limit("rate", hop.ends, f'the rate of {sender} is fixed at {link.rate}; `rate = "auto"` may be faster')
-    return Limit("rate", hop.ends, f"nothing is wrong: {sender} sends at or near its adapter's best rate")
+    spare = f", though this load left the air idle {1 - used:.0%} of the time" if used < FULL_AIR else ""
+    return Limit("rate", hop.ends, f"{sender} sends at or near its adapter's best rate{spare}")
 
 
 def _hop(ends: tuple[int, int], wired: bool, nodes: Mapping[int, _Usage]) -> _Hop | None:
