@@ -6,7 +6,7 @@ strong, weak, three-hop   `speed` against iperf3's TCP, each way, taking turns
 causes                    the limit that `speed` names, for each of four that are put in its way
 step                      how soon `aim` shows a step of 6 dB, and how much it writes to a terminal
 
-Takes 4 minutes. Needs iperf3.
+Takes 8 minutes. Needs iperf3.
 """
 
 import argparse
@@ -84,6 +84,8 @@ def against_iperf(name, asked):
         mine, other = (statistics.mean(each[at] for each in rounds) for rounds in (ours, theirs))
         cause = result[way]["limit"]["cause"]
         print(f"  {way:4} speed {mine:6.2f}   iperf3 {other:6.2f} Mbit/s   {mine / other - 1:+5.1%}   limit: {cause}")
+        runs = (" ".join(f"{each[at]:.2f}" for each in rounds) for rounds in (ours, theirs))
+        print("       each run: {} against {}".format(*runs))
 
 
 @contextlib.contextmanager
@@ -180,7 +182,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", choices=PARTS)
     parser.add_argument("--seconds", type=int, default=10, help="of each transfer")
-    parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--fading", type=float, default=0.0, help="dB; with it, two transfers meet different fades")
     parser.add_argument("--congestion", help="TCP's congestion control, in place of this machine's")
     asked = parser.parse_args()

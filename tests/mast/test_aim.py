@@ -68,6 +68,14 @@ def test_a_node_that_is_not_yet_believed_answers_to_its_name_address_or_id(word)
     assert not net.report("a").routes
 
 
+def test_with_node_keys_a_node_answers_to_an_address_that_is_not_on_the_air():
+    net = Net({"a-b": 10}, node_keys=True)
+    frames = net.listen()
+    assert net.aim("a", "10.77.0.2", 1)["state"] == "both"
+    plain = [aim.call_for(word).to_bytes(4) for word in ("10.77.0.2", f"{net.settings['b'].id:016x}")]
+    assert not any(call in aired.frame for call in plain for aired in frames)
+
+
 def test_a_link_that_loses_most_frames_is_shown_as_such():
     net = Net({"a-b": -5})
     frames = net.listen()
@@ -114,6 +122,7 @@ def test_beacons_flow_only_while_somebody_looks():
     net.aim("a", "b", 2)
     assert [18 <= len(net.beacons(frames, name)) <= 23 for name in "ab"] == [True, True]
     assert not net.beacons(frames, "c")
+    assert 0.05 < sum(aired.end - aired.start for name in "ab" for aired in net.beacons(frames, name)) / 2 < 0.07
     net.run(aim.WATCH_SECONDS + aim.CALL_SECONDS)
     frames.clear()
     net.run(3)
