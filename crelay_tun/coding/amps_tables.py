@@ -25,6 +25,7 @@ def log_prior(alpha: float) -> list[float]:
 
 
 _LIKELIHOODS: Final = [log_likelihood(count, size) for count, size in SAMPLE_TYPES]
+_PEAKS: Final = [[max(row) for row in rows] for rows in _LIKELIHOODS]
 
 
 class MapTable:
@@ -39,8 +40,13 @@ class MapTable:
         best = self._best[cell]
         if best == _UNKNOWN:
             first, second, third = _LIKELIHOODS[0][large], _LIKELIHOODS[1][middle], _LIKELIHOODS[2][small]
-            scores = [self._prior[at] + first[at] + second[at] + third[at] for at in range(len(RATIOS))]
-            best = self._best[cell] = scores.index(max(scores))
+            ceiling, most = _PEAKS[0][large] + _PEAKS[1][middle] + _PEAKS[2][small], -math.inf
+            for at, prior in enumerate(self._prior):
+                if prior + ceiling < most:  # the prior only falls from here
+                    break
+                if (score := prior + first[at] + second[at] + third[at]) > most:
+                    best, most = at, score
+            self._best[cell] = best
         return RATIOS[best]
 
 

@@ -2,7 +2,6 @@
 
 import math
 import random
-from dataclasses import dataclass, field
 from enum import StrEnum
 
 from crelay_tun.lab import curves
@@ -26,13 +25,11 @@ class Fate(StrEnum):
 WHOLE, DAMAGED, ERASED, COLLIDED = Fate  # an enum's attributes are slow to look up
 
 
-@dataclass(slots=True, eq=False)
 class Transmission:
-    sender: str
-    start: float
-    end: float
-    rivals: list[tuple[str, float]] = field(default_factory=list)  # sender and start of each frame that overlapped
-    collided: bool = False  # at some receiver
+    def __init__(self, sender: str, start: float, end: float) -> None:
+        self.sender, self.start, self.end = sender, start, end
+        self.rivals: list[tuple[str, float]] = []  # sender and start of each frame that overlapped
+        self.collided = False  # at some receiver
 
 
 class Reception:

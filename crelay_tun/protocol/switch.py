@@ -52,6 +52,8 @@ class Switch:
     def waiting(self, way: int) -> list[Flow]:
         """The flows with packets that should go by a port, or by a `wire_way`."""
         flows: list[Flow] = []
+        if not len(self._endpoint.waiting) and not self._queues:
+            return flows
         for goal, lane in self._endpoint.waiting:
             if self._takes(way, self._mesh.ways(goal), ((), goal, lane)):
                 flows.append(((), goal, lane))

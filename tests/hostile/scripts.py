@@ -154,8 +154,8 @@ def _section(air, script, receiver, draft):
         _say(script, draft, wire.ACKS, struct.pack(">HH", script.word(base), script.word()) + planes)
     if wanted & 4:
         rows = sorted({0, *script.take(3), script.below(150) + 1})
-        held = tuple(sections.Segment(a, b, script.word(2) & 0xFF) for a, b in zip(rows[::2], rows[1::2], strict=False))
-        status = sections.Status(script.word(), held)
+        held = tuple((a, b, script.word(2) & 0xFF) for a, b in zip(rows[::2], rows[1::2], strict=False))
+        status = (script.word(), held)
         _say(script, draft, wire.STATUSES, sections.write_statuses([(script.below(6), status)])[2:])
     if wanted & 8:
         _say(script, draft, wire.POLL, script.word(1).to_bytes(2))

@@ -117,7 +117,7 @@ def test_a_window_of_small_repairs_never_overfills_a_frame(rows):
     air.run(0.05)
     (stream,) = (stream for stream in air.nodes["a"]._transceivers[0]._relay.streams.values() if not stream.lane)
     assert stream.holding > 100
-    one_block_short = sections.Status(0x7FE, (sections.Segment(0, 140, rows // 2),))
+    one_block_short = (0x7FE, ((0, 140, rows // 2),))
     stream._store.statuses = {sequence: {1: one_block_short} for sequence in stream._store.held}
     stream.route.level, stream._sender.misses, stream._rounds.covered[1] = 4, 0, stream._rounds.number
     air.run(0.1)

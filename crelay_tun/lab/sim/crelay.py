@@ -149,7 +149,7 @@ class Simulation(Network):
         for receiver, frame, _, dbm in arrivals:
             node, index = self._owner[receiver]
             host = hosts.get(node)
-            if host is not None and host.backlog is None and _holds(host, index):
+            if host is not None and host.backlog is None:  # a node ignores a radio that it does not hold
                 host.node.receive(frame, now + host.epoch, dbm, mbps, index)
                 self._poll(host)
             else:

@@ -60,14 +60,18 @@ class Crowd:
 
     def __init__(self) -> None:
         self._heard: dict[bytes, float] = {}  # oldest first
+        self._oldest = math.inf  # none was last heard before this
+        self._latest = b""
 
     def note(self, stream: bytes, now: float) -> None:
-        self._heard.pop(stream, None)
-        self._heard[stream] = now
+        if stream != self._latest:
+            self._heard.pop(stream, None)
+        self._heard[stream], self._latest, self._oldest = now, stream, min(self._oldest, now)
         if len(self._heard) > MOST_CROWD:
             del self._heard[next(iter(self._heard))]
 
     def rivals(self, stream: bytes, now: float) -> int:
-        while self._heard and now - next(iter(self._heard.values())) > CROWD_MEMORY:
-            del self._heard[next(iter(self._heard))]
+        if now - self._oldest > CROWD_MEMORY:
+            self._heard = {each: heard for each, heard in self._heard.items() if now - heard <= CROWD_MEMORY}
+            self._oldest = min(self._heard.values(), default=math.inf)
         return len(self._heard) - (stream in self._heard)

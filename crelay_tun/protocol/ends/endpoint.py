@@ -15,6 +15,13 @@ from crelay_tun.protocol.view import BULK, URGENT, MeshView
 from crelay_tun.secure.channel import MAX_PENDING, MAX_SESSIONS, Identity
 
 
+class _Counted:
+    """One peer's part in the count of queued packets, and in `waiting`."""
+
+    def __init__(self) -> None:
+        self.queued, self.bulk, self.urgent = 0, False, False
+
+
 class Endpoint:
     def __init__(
         self,
@@ -38,7 +45,7 @@ class Endpoint:
         self._peers: dict[int, Peer] = {}
         self._urgent_air = Bucket()
         self._queued = 0
-        self._counted: dict[int, int] = {}  # each peer's part of that
+        self._counted: dict[int, _Counted] = {}
         self._sweep_at = inf
         self._warned_full = False
         self._wary_until = roster.wary_until
@@ -106,7 +113,7 @@ class Endpoint:
         roster = self._roster
         for node in [node for node in self._peers if self._is_barred(node)]:
             self.waiting -= {(node, BULK), (node, URGENT)}
-            self._queued -= self._counted.pop(node, 0)
+            self._queued -= self._counted.pop(node).queued
             del self._peers[node]
         if roster.handshakes != self._me.keys:
             self._me.use(roster.handshakes, roster.invitation)
@@ -143,6 +150,7 @@ class Endpoint:
                 self._events.append(Event(text, warning=True))
             return None
         peer = self._peers[node] = Peer(node, self._me, self._mesh, self._counters, self._urgent_air, self._receiver)
+        self._counted[node] = _Counted()
         self._sweep_at = min(self._sweep_at, now + tuning.SWEEP_SECONDS)
         self.deadline = min(self.deadline, self._sweep_at)
         return peer
@@ -150,12 +158,16 @@ class Endpoint:
     def _review(self, peer: Peer) -> None:
         """Bring `waiting`, the count of queued packets and the deadline up to date with one peer."""
         node, queued = peer.id, peer.queued
-        self._queued += queued - self._counted.get(node, 0)
-        self._counted[node] = queued
-        reachable = node in self._mesh.members
-        for lane in (BULK, URGENT):
-            if reachable and peer.backlog(lane):
-                self.waiting.add((node, lane))
-            else:
-                self.waiting.discard((node, lane))
+        counted = self._counted[node]
+        self._queued, counted.queued = self._queued + queued - counted.queued, queued
+        bulk, urgent = peer.backlog(BULK) > 0, peer.backlog(URGENT) > 0
+        if (bulk or urgent) and node not in self._mesh.members:
+            bulk = urgent = False
+        if bulk != counted.bulk or urgent != counted.urgent:
+            counted.bulk, counted.urgent = bulk, urgent
+            for lane, waits in ((BULK, bulk), (URGENT, urgent)):
+                if waits:
+                    self.waiting.add((node, lane))
+                else:
+                    self.waiting.discard((node, lane))
         self.deadline = min(self.deadline, peer.deadline)

@@ -113,8 +113,7 @@ class Greeter:
             if kind < wire.HELLO:
                 continue
             if kind == wire.READING and neighbour:
-                reading = readings.read(value)
-                told = reading if reading.label == self._origin.label else told
+                told = readings.read(value) if readings.label_of(value) == self._origin.label else told
             elif kind == wire.HELLO:
                 if len(value) < _HELLO.size:
                     raise Malformed("short hello")

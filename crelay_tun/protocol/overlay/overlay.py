@@ -71,7 +71,7 @@ class Overlay:
 
     @property
     def deadline(self) -> float:
-        return min(self._review_at, self._broadcaster.deadline, self._receipts.deadline, self.speed.deadline)
+        return min(min(self._review_at, self._broadcaster.deadline), min(self._receipts.deadline, self.speed.deadline))
 
     def send(self, packet: bytes, now: float) -> None:
         self._counters.packets_sent += 1

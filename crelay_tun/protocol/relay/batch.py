@@ -18,7 +18,8 @@ from crelay_tun.protocol.wire.draft import Draft
 FRAMING: Final = 115  # bytes that a frame of data has around it, typically
 FRAME_DATA: Final = 1500  # and inside it, unless it is filled
 MARGIN: Final = 1.05  # on the time that a talker asks for, since backoffs vary
-ITEM_HEADER, MASK = 8, 2  # bytes of a packet header, and more where it names its blocks
+ITEM_HEADER: Final = 8  # bytes of a packet header
+MASK: Final = 2  # more where it names its blocks
 LEAST_PIECE = 80  # bytes; a smaller piece of a packet is not worth its header, nor the risk of needing two frames
 LAST_BYTES, LAST_CAUTION = 9000, 1.2  # so short a batch goes with so many dB in hand, to spare another round
 PROMPT_STAKE: Final = 0.01  # seconds that are lost with a packet that somebody waits for
@@ -64,7 +65,7 @@ class Batch:
             draft.fix(choice.rate, choice.body)
         draft.address(self._to)
         draft.protect(choice.level if choice.level and not self._prompt else route.level)
-        if rounds.number != self._round or max(rounds.covered) >= self._round:
+        if rounds.number != self._round or rounds.is_reported_on(self._round):
             self._round = rounds.number + 1  # a report on this round has been made already, and missed what follows
         headers: list[bytes] = []
         small = not self.frames

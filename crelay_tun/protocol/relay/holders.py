@@ -33,6 +33,9 @@ class Holders:
         """Whether a packet is known to have come at least this far."""
         return sequence < self.base or bool(self.have[position] >> sequence - self.base & 1)
 
+    def has_backlog(self, position: int) -> bool:
+        return self.have[position] != self.have[position + 1]
+
     def mark(self, sequence: int, position: int) -> bool:
         """Note that a position has decoded a packet. Says whether that tells of earlier packets too."""
         overrun = sequence - self.base >= SPAN
@@ -51,15 +54,21 @@ class Holders:
         news = base > self.base
         if news:
             self._advance(base)
-        merged = [mine | theirs >> self.base - base for mine, theirs in zip(self.have, have, strict=True)]
-        if merged != self.have:
-            self.have, news = merged, True
+        mine, behind, more = self.have, self.base - base, False
+        for at, theirs in enumerate(have):
+            if not theirs:
+                break  # nor has anybody further on
+            merged = mine[at] | (theirs >> behind if behind else theirs)
+            if merged != mine[at]:
+                mine[at], more = merged, True
+        if more:
             self._advance(self.base)
-        return news
+        return news or more
 
     def _advance(self, base: int) -> None:
         """Move the base this far, and on past whatever has arrived."""
         arrived = self.have[-1] >> base - self.base
         shift = base - self.base + (~arrived & arrived + 1).bit_length() - 1
-        self.base += shift
-        self.have = [mask >> shift for mask in self.have]
+        if shift:
+            self.base += shift
+            self.have = [mask >> shift for mask in self.have]

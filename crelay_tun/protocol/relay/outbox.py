@@ -85,7 +85,7 @@ class Outbox:
                     elif not self._turn:
                         bulk.append(stream)
                 elif (earliest := stream.sent_until + HOST_DELAY) > now:
-                    self.due = min(self.due, when, earliest)
+                    self.due = min(self.due, min(when, earliest))
                 else:
                     self.due, self.awaiting = min(self.due, when), True
             if (due := stream.report_due) < math.inf:

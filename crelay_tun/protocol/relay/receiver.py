@@ -49,7 +49,12 @@ class Receiver:
                         self._decoded(stream, section.position, sequence, packet, None, now)
                         continue
                 rest.append((stream, section.position, header))
-        if rest and self._tuning.repair:
+        if not rest or not self._tuning.repair:
+            return
+        if not errors:
+            for stream, sender, header in rest:
+                self._record(stream, sender, header, frame, 0, now)
+        else:
             sizes = [header.length for _, _, header in rest]
             shares = amps.share_out(errors, [*sizes, len(frame.data) - clean - sum(sizes)])
             for (stream, sender, header), share in zip(rest, shares, strict=False):
@@ -80,9 +85,11 @@ class Receiver:
             stream.record(header, has_data, sender),
             frame.data[header.offset : header.offset + header.length],
         )
-        if record is None or not record.add(header, data, worst):
-            return
-        spoilt = data[: header.size] if failed else b""  # `take` has checked that
+        if record is not None and record.add(header, data, worst) and record.parity >= 0:
+            self._decode(stream, sender, sequence, record, data[: header.size] if failed else b"", now)
+
+    def _decode(self, stream: Stream, sender: int, sequence: int, record: Record, spoilt: bytes, now: float) -> None:
+        """`spoilt` has failed the check already."""
         if packet := record.decode(lambda packet: packet != spoilt and self._check(stream, sequence, packet)):
             self._decoded(stream, sender, sequence, packet, record, now)
 

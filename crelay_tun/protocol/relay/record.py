@@ -5,7 +5,7 @@ from typing import Final
 
 from crelay_tun.coding.blocks import Codewords
 from crelay_tun.coding.layout import BLOCK, FAILED, shape
-from crelay_tun.protocol.wire.sections import MAX_SEGMENTS, PacketHeader, Segment, Status
+from crelay_tun.protocol.wire.sections import MAX_SEGMENTS, PacketHeader, Status
 
 MOST_FAILURES = 6  # decodings, after which the record itself is suspect: a forged segment can look free of errors
 SPARE: Final = 2  # parity bytes left over that make a decoded block believable
@@ -34,6 +34,11 @@ class Record:
     def suspect(self) -> bool:
         return self.failures >= MOST_FAILURES
 
+    @property
+    def parity(self) -> int:
+        """The rows held beyond those of the data. Below zero, there is nothing to decode yet."""
+        return sum(end - start for start, end, _, _ in self._pieces) - self.rows
+
     def announce(self, done: bool) -> None:
         self.announced = done
 
@@ -43,7 +48,7 @@ class Record:
         if self._every & ~self.decoded & ~header.mask:
             return False  # a repair for another node, which lacks other blocks
         density = errors / (end - start)
-        rank = min(254, round(254 * density))  # lower is better
+        rank = min(254, round(254 * density)) if errors else 0  # lower is better
         if self._words is None and start * self.blocks == len(self._data) and end <= self.rows:
             self._data += data
             self._pieces.append((start, end, float(errors), rank))
@@ -86,7 +91,7 @@ class Record:
 
     def decode(self, check: Callable[[bytes], bool]) -> bytes | None:
         """The packet, if it can be had and passes the check. Otherwise the estimates rise to fit the failure."""
-        parity = sum(end - start for start, end, _, _ in self._pieces) - self.rows
+        parity = self.parity
         if parity < 0:
             return None
         if self._words is None:
@@ -117,15 +122,15 @@ class Record:
 
     def status(self) -> Status:
         if self.suspect:
-            return Status(0, ())
+            return 0, ()
         merged: list[tuple[int, int, float]] = []
         for start, end, errors, _ in self._pieces:
             if merged and merged[-1][1] == start:
                 start, _, before = merged.pop()
                 errors += before
             merged.append((start, end, errors))
-        segments = (Segment(start, end, min(end - start, round(errors))) for start, end, errors in merged)
-        return Status(self.decoded, tuple(segments)[:MAX_SEGMENTS])
+        segments = [(start, end, min(end - start, round(errors))) for start, end, errors in merged[:MAX_SEGMENTS]]
+        return self.decoded, tuple(segments)
 
     def _doubt(self) -> None:
         """Some block was decoded wrongly, and nothing says which: go back to the bytes that came for all of them."""
@@ -142,7 +147,7 @@ class Record:
 
     def _raise_estimate(self) -> None:
         """Decoding failed, so there are more errors than the parity held can mend."""
-        parity = sum(end - start for start, end, _, _ in self._pieces) - self.rows
+        parity = self.parity
         least = parity // 2 + max(2, parity // (4 if self.failures < 3 else 2))
         short = least - sum(errors for _, _, errors, _ in self._pieces)
         if short > 0 and parity >= 0:

@@ -27,7 +27,8 @@ STAKE, BYSTANDER_STAKE = 0.004, 0.0005  # seconds of air that a report's loss co
 POLLED_CAUTION, MOST_CAUTION = 1.5, 12.0  # dB for each poll, since it shows that a report or a round was lost
 REPORT_BYTES: Final = 8  # besides the section's opening, the acknowledgements' bits and the statuses
 AFTER_STATUSES: Final = 100  # bytes kept for the path and a poll
-STATUS_BYTES, SEGMENT_BYTES = 6, 4  # with their share of the parity
+STATUS_BYTES: Final = 6  # with their share of the parity
+SEGMENT_BYTES: Final = 4
 
 
 class Reporter:
@@ -186,7 +187,7 @@ class Reporter:
             offset = sequence - self._holders.base
             if not record.announced or near >> offset & 1:
                 status = record.status()
-                room -= STATUS_BYTES + SEGMENT_BYTES * len(status.segments)
+                room -= STATUS_BYTES + SEGMENT_BYTES * len(status[1])
                 if room < 0:
                     break
                 record.announce(not self._repeats)

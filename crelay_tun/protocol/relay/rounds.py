@@ -75,6 +75,9 @@ class Rounds:
         for at in positions:
             self.covered[at] = min(self.covered[at], self.number - 1)
 
+    def is_reported_on(self, number: int) -> bool:
+        return any(covered >= number for covered in self.covered)
+
     def answered(self, number: int) -> int:
         """A mask of the positions ahead that have reported on a round."""
         mask = 0

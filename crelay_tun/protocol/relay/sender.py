@@ -73,13 +73,13 @@ class Sender:
         if not policy.takes_turns:
             return when
         gives_way = policy.gives_way or fresh > 0
-        when = max(when, self._link.next_turn(self._id, gives_way, route.timing, now), rounds.open_until)
+        when = max(max(when, rounds.open_until), self._link.next_turn(self._id, gives_way, route.timing, now))
         if not gives_way or self._polls:
             return when
         # A batch moves as one, and a straggler holds up all behind it at the destination. So the forwarder furthest
         # back goes first, and the source starts a new batch last.
         for at in range(route.me) if self._store.held else range(route.first + 1, route.last):
-            if route.notice[at][route.me] > self._tuning.audible and self._holders.backlog(at):
+            if route.notice[at][route.me] > self._tuning.audible and self._holders.has_backlog(at):
                 return when + self._tuning.patience * route.timing.frame
         return when
 

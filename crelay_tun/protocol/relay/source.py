@@ -104,8 +104,12 @@ class Sources:
 
     def offers(self, now: float) -> dict[bytes, int]:
         """By stream: how many packets could be let in now."""
-        found, self._offering = {}, {}
+        found: dict[bytes, int] = {}
+        if self._offering:
+            self._offering = {}
         keys = self._switch.waiting(self._link.index)
+        if not keys and not len(self._retrying):
+            return found
         for key in {*keys, *self._retrying} if self._retrying else keys:
             flow = self.flows.get(key)
             if (

@@ -5,6 +5,7 @@ from typing import Final
 from crelay_tun.protocol.phy import Phy
 from crelay_tun.protocol.relay.holders import Holders
 from crelay_tun.protocol.relay.record import Record
+from crelay_tun.protocol.wire.constants import SPAN
 from crelay_tun.protocol.wire.sections import PacketHeader, Status
 
 NOBODY: Final = -1
@@ -99,6 +100,13 @@ class Store:
     def _tidy(self) -> None:
         base = self._holders.base
         for table, position in ((self.held, self._beyond), (self.statuses, self._beyond), (self.records, self._me)):
-            have = self._holders.have[position]
-            for sequence in [number for number in table if number < base or have >> number - base & 1]:
+            if not table:
+                continue
+            # As bytes, since each shift of so long a number would make another.
+            have = self._holders.have[position].to_bytes(SPAN // 8, "little")
+            for sequence in [number for number in table if _among(number - base, have)]:
                 del table[sequence]
+
+
+def _among(offset: int, have: bytes) -> bool:
+    return offset < 0 or (offset < SPAN and have[offset >> 3] >> (offset & 7) & 1 != 0)

@@ -47,6 +47,7 @@ class Stream:
         self._link, self._holders, self._route = route.link, self.holders, route
         self._tellings = route.tellings
         self._path_sent = -math.inf
+        self._acks, self._acked = b"", (0, 0, 0)  # the latest taken in; their base, covered and arrivals
         self._unaware = False  # some forwarder may lack the path
 
     @property
@@ -160,10 +161,12 @@ class Stream:
         """Take in the acknowledgements, spoken and implied. Returns the arrivals that the sender knows of."""
         arrived = 0
         if section.acks:
-            base, covered, have = sections.read_acks(section.acks, len(self.labels))
-            arrived = base + have[-1].bit_count()
-            if self._store.merge(base, have):
-                self.active = now
+            if section.acks != self._acks:  # a talker repeats them all through its batch
+                base, covered, have = sections.read_acks(section.acks, len(self.labels))
+                self._acks, self._acked = section.acks, (base, covered, base + have[-1].bit_count())
+                if self._store.merge(base, have):
+                    self.active = now
+            base, covered, arrived = self._acked
             if live:
                 self._rounds.heard_report(section, covered)
             if live and section.statuses and section.position > self.me:

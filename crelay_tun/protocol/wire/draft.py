@@ -1,11 +1,13 @@
 """A frame being filled, how much more it can take, and who must hear it."""
 
+from typing import Final
+
 from crelay_tun.coding.layout import BLOCK, LEAD, ROWS_PER_LEVEL
 from crelay_tun.protocol.phy import Phy
 from crelay_tun.protocol.settings import DEFAULT_BODY
 from crelay_tun.protocol.wire import constants as wire
 
-FIXED = LEAD + 10 + wire.TAG_BYTES + 10  # bytes in every frame: the envelope's lead, the header, its tag, the samples
+FIXED: Final = LEAD + 10 + wire.TAG_BYTES + 10  # bytes in every frame: the lead, the header, its tag, the samples
 
 
 class Draft:

@@ -15,7 +15,7 @@ from crelay_tun.protocol.wire.strangers import Strangers
 from crelay_tun.secure.keys import Keyring
 
 _pack_header: Final = struct.Struct(">HHIBB").pack
-_HEADER_BYTES: Final = 10
+HEADER_BYTES: Final = 10
 _SAMPLED_FROM: Final = 200  # bytes of data; for less, the samples cost more than a guess does
 _FCS_PATIENCE: Final = 64  # clean-looking frames without a good FCS, after which the driver is taken to attach none
 
@@ -31,7 +31,7 @@ class Frame:
         self.long_count: int = control[8]
         hold = control[9]
         self.hold: float = hold * hold * wire.HOLD_UNIT
-        self.announcements = split(control, _HEADER_BYTES, len(control) - wire.TAG_BYTES)
+        self.announcements = split(control, HEADER_BYTES, len(control) - wire.TAG_BYTES)
         kind, value = self.announcements[-1] if self.announcements else (0, b"")
         self.samples = value if kind == wire.SAMPLES and len(value) == 8 else b""
         self.data, self.size, self.damaged = data, size, False
@@ -91,7 +91,7 @@ class Reader:
         attempt, legible = 0, whole
         while found := envelope.unwrap(raw, attempt, not whole):
             version, control, data, corrected = found
-            if version == wire.VERSION and len(control) >= _HEADER_BYTES + wire.TAG_BYTES:
+            if version == wire.VERSION and len(control) >= HEADER_BYTES + wire.TAG_BYTES:
                 body, tag = control[: -wire.TAG_BYTES], control[-wire.TAG_BYTES :]
                 for key in self._keys:
                     if compare_digest(key.frame_tag(body), tag):
@@ -108,7 +108,7 @@ class Reader:
 
     def _accept(self, control: bytes, data: bytes, whole: bool, corrected: int) -> Frame | None:
         try:
-            frame = Frame(control, data, len(control) - _HEADER_BYTES - wire.TAG_BYTES + len(data))
+            frame = Frame(control, data, len(control) - HEADER_BYTES - wire.TAG_BYTES + len(data))
         except Malformed:
             self._counters.rejected["malformed"] += 1
             return None

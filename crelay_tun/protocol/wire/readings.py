@@ -7,6 +7,7 @@ from crelay_tun.protocol.wire import constants as wire
 from crelay_tun.protocol.wire.announcements import Malformed, announce
 
 _READING: Final = struct.Struct(">HBBHH")
+_BYTES: Final = 8
 _LOWEST_DB: Final = -16
 _STEPS_A_DB: Final = 4
 
@@ -33,8 +34,13 @@ def write(reading: Reading) -> bytes:
     return announce(wire.READING, _READING.pack(label, pack_db(db), halves * (halves < 256), counter & 0xFFFF, longest))
 
 
-def read(value: bytes) -> Reading:
-    if len(value) < _READING.size:
+def label_of(value: bytes) -> int:
+    """Whom it is for: most that a node hears are for others."""
+    if len(value) < _BYTES:
         raise Malformed("short reading")
-    label, db, halves, counter, longest = _READING.unpack_from(value)
-    return Reading(label, unpack_db(db), halves / 2, counter, longest)
+    return value[0] << 8 | value[1]
+
+
+def read(value: bytes) -> Reading:
+    label = label_of(value)
+    return Reading(label, unpack_db(value[2]), value[3] / 2, value[4] << 8 | value[5], value[6] << 8 | value[7])

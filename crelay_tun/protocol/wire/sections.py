@@ -2,34 +2,25 @@
 
 import struct
 from collections.abc import Sequence
-from typing import Final, NamedTuple
+from typing import Final
 
 from crelay_tun.coding.layout import PARITY, segment_size, shape
 from crelay_tun.protocol.wire import constants as wire
 from crelay_tun.protocol.wire.announcements import Malformed, announce
 
 _pack_stream: Final = struct.Struct(">H6sBB").pack
-_pack_packet: Final = struct.Struct(">HHBB").pack
+_pack_packet: Final = struct.Struct(">HHHBB").pack
+_pack_masked: Final = struct.Struct(">HHHBBH").pack
 _pack_words: Final = struct.Struct(">HH").pack
+_from_bytes: Final = int.from_bytes
+FLAGS_AT: Final = 6  # in a stream announcement: the next three
 _URGENT: Final = 0x80
-_OPEN: Final = 0x40
+OPEN: Final = 0x40
 _POSITION: Final = 0x1F
 MAX_SEGMENTS: Final = 8  # in one receiving status
 
-
-class Segment(NamedTuple):
-    """Rows start to end - 1 of a packet's codewords, and the errors estimated for the worst of them."""
-
-    start: int
-    end: int
-    errors: int
-
-
-class Status(NamedTuple):
-    """A receiving status. With no segments it says that nothing is held."""
-
-    decoded: int  # mask of blocks
-    segments: tuple[Segment, ...]
+Segment = tuple[int, int, int]  # rows start to end - 1 of a packet's codewords; the errors estimated for the worst
+Status = tuple[int, tuple[Segment, ...]]  # a receiving status: a mask of the blocks decoded, and the segments held
 
 
 class PacketHeader:
@@ -50,9 +41,10 @@ class Section:
         if len(value) < 8:
             raise Malformed("short stream announcement")
         self.stream = value[:6]
-        self.lane = value[6] >> 7
-        self.open = bool(value[6] & _OPEN)  # the sender has more frames of this round to send
-        self.position = value[6] & _POSITION
+        flags = value[FLAGS_AT]
+        self.lane = flags >> 7
+        self.open = flags & OPEN != 0  # the sender has more frames of this round to send
+        self.position = flags & _POSITION
         self.round = value[7]
         self.path = self.acks = self.statuses = b""
         self.poll = 0  # mask of positions
@@ -60,7 +52,7 @@ class Section:
 
 
 def write_stream(stream: bytes, lane: int, position: int, round_: int, more: bool) -> bytes:
-    flags = position | (_URGENT if lane else 0) | (_OPEN if more else 0)
+    flags = position | (_URGENT if lane else 0) | (OPEN if more else 0)
     return _pack_stream(wire.STREAM << 11 | 8, stream, flags, round_ & 0xFF)
 
 
@@ -78,7 +70,7 @@ def read_path(value: bytes) -> tuple[tuple[int, ...], int]:
     return tuple(labels), chain
 
 
-def write_acks(base: int, covered: int, have: Sequence[int]) -> bytes:
+def write_acks(base: int, covered: int, have: list[int]) -> bytes:
     """Each packet's furthest known holder, plus one, as a binary number spread over bit planes."""
     planes = [0] * len(have).bit_length()
     further = 0
@@ -101,27 +93,32 @@ def read_acks(value: bytes, forwarders: int) -> tuple[int, int, list[int]]:
     base, covered = value[0] << 8 | value[1], value[2] << 8 | value[3]
     have = [0] * forwarders
     if width:
-        planes = [int.from_bytes(value[at : at + width], "little") for at in range(4, len(value), width)]
+        # Sort the packets by their numbers, top bit first. Most numbers have none, and cost nothing.
+        groups = [(1 << 8 * width) - 1]
+        for bit in range(count - 1, -1, -1):
+            plane, finer = _from_bytes(value[4 + bit * width : 4 + (bit + 1) * width], "little"), []
+            for group in groups:
+                ones = group & plane if group else 0
+                finer.append(group ^ ones if ones else group)
+                finer.append(ones)
+            groups = finer
         further = 0
         for number in range(forwarders, 0, -1):
-            exactly = -1
-            for bit, plane in enumerate(planes):
-                exactly &= plane if number >> bit & 1 else ~plane
-            have[number - 1] = further = further | exactly
+            if groups[number]:
+                further |= groups[number]
+            have[number - 1] = further
     if base + have[0].bit_length() > wire.SEQUENCES:
         raise Malformed("acknowledgements past the end of a stream")
     return base, covered, have
 
 
-def write_statuses(statuses: Sequence[tuple[int, Status]]) -> bytes:
+def write_statuses(statuses: list[tuple[int, Status]]) -> bytes:
     """Each status goes with its packet's distance from the base of the section's acknowledgements."""
-    out = bytearray()
+    out: list[int] = []
     for offset, (decoded, segments) in statuses:
-        out += bytes((offset, len(segments) | (0x80 if decoded else 0)))
-        if decoded:
-            out += decoded.to_bytes(2, "big")
-        for segment in segments:
-            out += bytes(segment)
+        out += (offset, len(segments) | 0x80, decoded >> 8, decoded & 0xFF) if decoded else (offset, len(segments))
+        for start, end, errors in segments:
+            out += (start, end, errors)
     return announce(wire.STATUSES, bytes(out))
 
 
@@ -129,18 +126,18 @@ def read_statuses(value: bytes) -> list[tuple[int, Status]]:
     found, at = [], 0
     while at + 2 <= len(value):
         offset, count, masked = value[at], value[at + 1] & 0x7F, value[at + 1] >> 7
-        decoded = int.from_bytes(value[at + 2 : at + 2 + 2 * masked])
         first = at + 2 + 2 * masked
         at = first + 3 * count
         if at > len(value) or count > MAX_SEGMENTS:
             break
-        segments = tuple(Segment(*value[i : i + 3]) for i in range(first, at, 3))
-        previous = 0
-        for start, end, _ in segments:
+        segments, previous = [], 0
+        for place in range(first, at, 3):
+            start, end = value[place], value[place + 1]
             if not previous <= start < end:
                 raise Malformed("segments out of order")
+            segments.append((start, end, value[place + 2]))
             previous = end
-        found.append((offset, Status(decoded, segments)))
+        found.append((offset, (value[first - 2] << 8 | value[first - 1] if masked else 0, tuple(segments))))
     else:
         if at == len(value):
             return found
@@ -153,7 +150,9 @@ def write_poll(position: int, wanted: int) -> bytes:
 
 def write_packet(sequence: int, size: int, start: int, end: int, mask: int = 0) -> bytes:
     """A mask of 0 stands for every block."""
-    return announce(wire.PACKET, _pack_packet(sequence, size, start, end) + (mask.to_bytes(2, "big") if mask else b""))
+    if mask:
+        return _pack_masked(wire.PACKET << 11 | 8, sequence, size, start, end, mask)
+    return _pack_packet(wire.PACKET << 11 | 6, sequence, size, start, end)
 
 
 def _read_packet(value: bytes, offset: int) -> PacketHeader:
@@ -167,10 +166,9 @@ def _read_packet(value: bytes, offset: int) -> PacketHeader:
     mask = (value[6] << 8 | value[7] if len(value) == 8 else 0) or every
     if not start < end <= rows + PARITY or mask > every:
         raise Malformed("segment outside its codeword")
-    whole = start == 0 and end == rows and mask == every
-    return PacketHeader(
-        sequence, size, start, end, mask, offset, size if whole else segment_size(size, start, end, mask)
-    )
+    plain = end <= rows and mask == every  # a stretch of the packet as it stands
+    length = min(size, end * blocks) - start * blocks if plain else segment_size(size, start, end, mask)
+    return PacketHeader(sequence, size, start, end, mask, offset, length)
 
 
 def read_sections(announcements: list[tuple[int, bytes]], data_size: int) -> list[Section]:

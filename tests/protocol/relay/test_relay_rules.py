@@ -59,7 +59,8 @@ def test_one_bad_byte_is_reported_as_the_floor():
     air.fault = once(lambda sent, _: sent.damaged(5) if sent.segments else None)
     air.send("a", "b")
     air.run(1)
-    assert next(sent.statuses for sent in air.log if sent.statuses)[0].segments[0].errors == FLOOR
+    _, [(_, _, errors)] = next(sent.statuses for sent in air.log if sent.statuses)[0]
+    assert errors == FLOOR
 
 
 def test_further_repairs_go_only_to_undecoded_blocks():

@@ -15,7 +15,6 @@ from crelay_tun.protocol.wire import linkstate, readings, sections
 from crelay_tun.protocol.wire.announcements import announce
 from crelay_tun.protocol.wire.draft import Draft
 from crelay_tun.protocol.wire.frames import Reader, Writer
-from crelay_tun.protocol.wire.sections import Segment, Status
 from tests.compiled import replaces_code
 from tests.protocol.harness import KEYS, Air, with_fcs
 
@@ -35,8 +34,8 @@ def test_announcements_to_the_byte():
     assert sections.write_stream(b"stream", 1, 2, 0x107, True).hex() == "1008" + b"stream".hex() + "c207"
     assert sections.write_path([1, 0x203, 4], 0b101).hex() == "180a00000005000102030004"
     assert sections.write_acks(0x100, 1, [0b1111, 0b1110, 0b1000]).hex() == "200601000001090e"
-    status = Status(0b101, (Segment(0, 140, 6),))
-    assert sections.write_statuses([(3, status), (4, Status(0, ()))]).hex() == "280903810005008c060400"
+    status = (0b101, ((0, 140, 6),))
+    assert sections.write_statuses([(3, status), (4, (0, ()))]).hex() == "280903810005008c060400"
     assert sections.write_poll(1, 0b1100).hex() == "30020003"
     assert sections.write_packet(7, 1532, 140, 152, 0x10).hex() == "3808000705fc8c980010"
 
