@@ -33,6 +33,12 @@ def one_input(data):
         radiotap._layouts.clear()
         afresh.append(read(packet))
     assert [read(packet) for packet in packets] == afresh, "a remembered layout gives another answer"
+    fields = radiotap.Fields()
+    for packet, header in zip(packets, afresh, strict=True):
+        assert fields.find(packet) == (header is not None)
+        if header:
+            quick = fields.signal_dbm(packet), fields.mbps(packet), fields.sent
+            assert quick == (header.signal_dbm, header.mbps, header.tx_flags is not None), "the packet path differs"
 
 
 if __name__ == "__main__":

@@ -149,6 +149,11 @@ class Node:
             slack = min(slack, transceiver.slack(now))
         return slack
 
+    def lull(self, now: float, link: int) -> float:
+        """The seconds for which a radio's echoes, pulses and frames in mid-round can wait. With 0, go by `slack`."""
+        radio = self._radios.get(link)
+        return 0.0 if radio is None else radio[1].lull(now)
+
     @property
     def awaiting(self) -> bool:
         """Whether packets stand still until some frame is heard, so that the host should not put off reading."""

@@ -29,6 +29,8 @@ PROBE_LEVEL: Final = 6  # so that it can be read however damaged
 MOST_UNHEARD: Final = 200  # the first release takes a gap of 256 frames for short ones lost, and drops the neighbour
 LEAST_SLACK, MOST_SLACK = 0.0003, BUSY_HOST_DELAY - HOST_DELAY  # seconds
 TURN_SLACK: Final = 0.3  # of what is left of a turn: its end must be noticed soon, and it may come early
+LEAST_LULL: Final = 0.003  # seconds by which a batch may be noticed late: its first pulse is due after 7 ms
+MOST_LULL: Final = 0.016  # seconds: a little over a pulse's gap, and few enough frames for a socket's default buffer
 CONTROL_DELAY: Final = 1.0  # seconds for which hellos and link state wait for somebody's batch to end
 UNCOUNTED: Final = 0x8000  # frames ahead, where no neighbour's reading will be taken for one of a door frame
 
@@ -201,6 +203,12 @@ class Transceiver:
             return MOST_SLACK
         turn_left = max(self.link.quiet_until - now, self._relay.hold)
         return min(MOST_SLACK, max(LEAST_SLACK, TURN_SLACK * turn_left))
+
+    def lull(self, now: float) -> float:
+        left = self.link.taken_until(now) - now
+        if left < HOST_DELAY and self._relay.unhurried:
+            return 0.0  # all frames can wait
+        return min(MOST_LULL, left + LEAST_LULL)
 
     @property
     def awaiting(self) -> bool:

@@ -20,20 +20,18 @@ _ATTACH_FILTER, _RCVBUF_FORCE = 26, 33
 # Classic BPF: the kernel's Documentation/networking/filter.rst.
 _LOAD_BYTE, _LOAD_HALF_AFTER_X, _SHIFT_LEFT, _OR_X, _A_TO_X, _IF_EQUAL, _RETURN = 0x30, 0x48, 0x64, 0x4C, 7, 0x15, 6
 _PACKET_TYPE = 0xFFFFF004  # SKF_AD_OFF + SKF_AD_PKTTYPE
+Row = tuple[int, int, int, int]  # opcode, rows to skip if true, rows to skip if false, operand
+_KEEP, _DROP = (_RETURN, 0, 0, READ_BYTES), (_RETURN, 0, 0, 0)
 
 
-def _program(ours: int, others: int, marks: Sequence[tuple[int, bytes]]) -> list[tuple[int, int, int, int]]:
-    """Rows of opcode, rows to skip if true, rows to skip if false, operand. They keep so many bytes of each frame."""
-    keep, drop, rest = (_RETURN, 0, 0, ours), (_RETURN, 0, 0, 0), (_RETURN, 0, 0, others)
-    rows = [(_LOAD_BYTE, 0, 0, _PACKET_TYPE), (_IF_EQUAL, 0, 1, socket.PACKET_OUTGOING), drop]
-    if ours == others:
-        return [*rows, keep]
-    # X = the radiotap length, which is little-endian where BPF's loads are not.
-    rows += [(_LOAD_BYTE, 0, 0, 3), (_SHIFT_LEFT, 0, 0, 8), (_A_TO_X, 0, 0, 0)]
+def marked(marks: Sequence[tuple[int, bytes]], others: int = 0) -> list[Row]:
+    """Rows that keep `others` bytes of a frame with none of these marks. Else they leave its radiotap length in X."""
+    # That length is little-endian where BPF's loads are not.
+    rows = [(_LOAD_BYTE, 0, 0, 3), (_SHIFT_LEFT, 0, 0, 8), (_A_TO_X, 0, 0, 0)]
     rows += [(_LOAD_BYTE, 0, 0, 2), (_OR_X, 0, 0, 0), (_A_TO_X, 0, 0, 0)]
-    for offset, mark in marks:
-        rows += [(_LOAD_HALF_AFTER_X, 0, 0, offset), (_IF_EQUAL, 0, 1, int.from_bytes(mark)), keep]
-    return [*rows, rest]
+    for done, (offset, mark) in enumerate(marks, 1):
+        rows += [(_LOAD_HALF_AFTER_X, 0, 0, offset), (_IF_EQUAL, 2 * (len(marks) - done) + 1, 0, int.from_bytes(mark))]
+    return [*rows, (_RETURN, 0, 0, others)]
 
 
 def unbound_socket() -> socket.socket:
@@ -46,24 +44,26 @@ def unbound_socket() -> socket.socket:
 
 
 def open_socket(interface: str, everything: bool = False, marks: Sequence[tuple[int, bytes]] = MARKS) -> socket.socket:
-    """A non-blocking socket that hears frames like ours, or everything, but never a copy on its way to the driver."""
-    return _open(interface, _program(READ_BYTES, READ_BYTES if everything else 0, marks))
+    """A socket that hears frames like ours, or everything."""
+    return listen(interface, [_KEEP] if everything else [*marked(marks), _KEEP], BUFFER_BYTES)
 
 
 def open_for_others(interface: str, head_bytes: int) -> socket.socket:
     """One that hears the start of every frame that is not like ours, and is long enough to tell."""
-    return _open(interface, _program(0, head_bytes, MARKS))
+    return listen(interface, [*marked(MARKS, head_bytes), _DROP], BUFFER_BYTES)
 
 
-def _open(interface: str, rows: list[tuple[int, int, int, int]]) -> socket.socket:
+def listen(interface: str, rows: list[Row], buffer_bytes: int) -> socket.socket:
+    """A non-blocking socket that hears what a filter keeps, but never a copy on its way to the driver."""
     sock = unbound_socket()  # it hears nothing until it is bound, by when the filter is in place
     try:
+        rows = [(_LOAD_BYTE, 0, 0, _PACKET_TYPE), (_IF_EQUAL, 0, 1, socket.PACKET_OUTGOING), _DROP, *rows]
         code = array.array("B", b"".join(struct.pack("HBBI", *row) for row in rows))
         sock.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, struct.pack("HP", len(rows), code.buffer_info()[0]))
         try:
-            sock.setsockopt(socket.SOL_SOCKET, _RCVBUF_FORCE, BUFFER_BYTES)
+            sock.setsockopt(socket.SOL_SOCKET, _RCVBUF_FORCE, buffer_bytes)
         except PermissionError:  # in a user namespace
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, BUFFER_BYTES)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer_bytes)
         # Both only save work: no queue before the driver's, and no copy made for the filter to drop.
         for option in _QDISC_BYPASS, _IGNORE_OUTGOING:
             with contextlib.suppress(OSError):

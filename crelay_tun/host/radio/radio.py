@@ -10,15 +10,18 @@ from typing import Final, Self
 
 from crelay_tun.coding.layout import MAC_HEADER
 from crelay_tun.host.errors import UserError
+from crelay_tun.host.radio import batches
 from crelay_tun.host.radio.adapter import Adapter
-from crelay_tun.host.radio.capture import READ_BYTES, open_socket, unbound_socket
-from crelay_tun.host.radio.radiotap import ht_mbps, injection_header, layout_of
+from crelay_tun.host.radio.capture import open_socket, unbound_socket
+from crelay_tun.host.radio.radiotap import Fields, injection_header
 from crelay_tun.host.radio.settings import Log, RadioSettings, RadioState, Repertoire, Sending
-from crelay_tun.protocol.phy import Phy
+from crelay_tun.host.radio.waker import open_waker
+from crelay_tun.protocol.phy import Outgoing, Phy
 
 __all__ = ["Heard", "Radio", "RadioSettings", "RadioState"]
 
-Heard = tuple[bytes, int | None, float | None, bool]  # frame, signal in dBm, Mbit/s, whether it is our own echo
+# A frame, its signal in dBm, Mbit/s, when it arrived (infinite if that is not known), whether it is our own echo.
+Heard = tuple[bytes, int | None, float | None, float, bool]
 
 BATCH: Final = 64  # frames in one read, so that a flood cannot starve the timers
 BACKLOG = 128  # frames held for a full driver; beyond it the oldest goes, and the protocol sends its packets again
@@ -29,6 +32,8 @@ WATCH_SECONDS: Final = 2.0  # between looks at a working adapter; each costs a f
 RETURN_SECONDS: Final = 1.0  # between looks for one that is away
 WORK_SECONDS: Final = 0.02  # between looks at whether an adapter has been set up or put back
 
+_receive: Final = batches.receive
+_send: Final = batches.send
 _FULL: Final = errno.EAGAIN, errno.ENOBUFS, errno.ENOMEM
 _KEY_END: Final = MAC_HEADER + 24  # an echo is known by the start of its body: drivers rewrite the header and the tail
 
@@ -46,10 +51,15 @@ class Radio:
         self._log = log
         self.settings = settings
         self._worker = ThreadPoolExecutor(1, "radio") if aside else None
-        self._work: Future[socket.socket | None] | None = None  # while there is some, the adapter is the worker's
+        self._work: Future[list[socket.socket]] | None = None  # while there is some, the adapter is the worker's
         self._rate: Phy | None = None  # of the latest frame
         self._header = b""  # which asks for that rate
         self._socket: socket.socket | None = None
+        self._sockets: list[socket.socket] = []  # the waker, and that one
+        self._fd = self.waker = -1
+        self._max_body = 0  # the adapter's, kept here for each frame to be checked against
+        self._fields = Fields()
+        self.behind = False  # the latest `read` may have left frames
         self._backlog: deque[tuple[bytes, Phy]] = deque(maxlen=BACKLOG)
         self._awaited: deque[bytes] = deque(maxlen=AWAITED_ECHOES)
         self._pause = FIRST_PAUSE
@@ -69,7 +79,7 @@ class Radio:
     def open(self) -> None:
         """Raises UserError where `tick` would report the problem and try again."""
         unbound_socket().close()  # a missing capability is found before the adapter is touched
-        self._socket = self._take()
+        self._hold(self._take())
 
     def close(self) -> None:
         try:
@@ -94,7 +104,7 @@ class Radio:
         return self._adapter.repertoire
 
     def fileno(self) -> int | None:
-        return self._socket.fileno() if self._socket else None
+        return None if self._socket is None else self._fd
 
     def state(self) -> RadioState:
         return replace(self._adapter.state, up=self._socket is not None, problem=self._problem)
@@ -104,33 +114,34 @@ class Radio:
         self._finish_work()
         self._adapter.change(sending)
         self.settings = replace(self.settings, sending=sending)
-        self._rate = None
+        self._rate, self._max_body = None, self.repertoire.max_body
 
     def read(self) -> list[Heard]:
         """The driver's word on the FCS is not passed on: it is often wrong, and the node checks for itself."""
         batch: list[Heard] = []
         if self._socket is None:
             return batch
-        receive = self._socket.recv
-        for _ in range(BATCH):
-            try:
-                packet = receive(READ_BYTES)
-            except BlockingIOError:
-                break
-            except OSError as error:
-                self._fail(error)
-                break
-            layout = layout_of(packet)
-            if layout is None:
+        try:
+            packets = _receive(self._fd, BATCH)
+        except OSError as error:
+            self._fail(error)
+            return batch
+        self.behind, fields = len(packets) == BATCH, self._fields
+        for header, frame, at in packets:
+            if not fields.find(header):
                 continue
-            length, _, rate, _, signal, tx_flags, mcs = layout
-            frame = packet[length:]
-            if tx_flags and self._is_ours(frame):
-                batch.append((frame, None, None, True))
+            if fields.sent and self._is_ours(frame):
+                batch.append((frame, None, None, at, True))
             else:
-                mbps = ht_mbps(packet, mcs) if mcs else (packet[rate] / 2 or None) if rate else None
-                batch.append((frame, (packet[signal] ^ 128) - 128 if signal else None, mbps, False))
+                batch.append((frame, fields.signal_dbm(header), fields.mbps(header), at, False))
         return batch
+
+    def hush(self) -> None:
+        """Empty the waker, before `read`."""
+        try:
+            _receive(self.waker, BATCH)
+        except OSError:  # the other socket has the same to tell
+            return
 
     def _is_ours(self, frame: bytes) -> bool:
         """Every monitor of an adapter is told of every frame that it sends, another program's too."""
@@ -140,6 +151,36 @@ class Radio:
         while awaited.popleft() != key:  # echoes come in order, so those before it never will
             pass
         return True
+
+    def write_all(self, frames: list[Outgoing], now: float) -> None:
+        """As `write` for each, in one system call while all is well."""
+        sent = 0
+        if self._socket is not None and not self._backlog and not self._refused:
+            parts: list[bytes] = []
+            for _, rate, frame in frames:
+                if not self._fits(frame):
+                    break
+                parts.append(self._header_for(rate))
+                parts.append(frame)
+            try:
+                sent = _send(self._fd, parts)
+            except OSError:  # `write` meets it again, and deals with it
+                sent = 0
+        for at, (_, rate, frame) in enumerate(frames):
+            if at < sent:
+                self._awaited.append(frame[MAC_HEADER:_KEY_END])
+            else:
+                self.write(frame, rate, now)
+
+    def _fits(self, frame: bytes) -> bool:
+        """One that was built for an earlier limit could hang this adapter."""
+        return len(frame) - MAC_HEADER <= self._max_body
+
+    def _header_for(self, rate: Phy) -> bytes:
+        if rate is not self._rate:
+            sending = self.settings.sending
+            self._rate, self._header = rate, injection_header(rate, sending.stbc, sending.ldpc)
+        return self._header
 
     def write(self, frame: bytes, rate: Phy, now: float) -> None:
         """While the adapter is away a frame is dropped, as if lost on the air."""
@@ -152,15 +193,10 @@ class Radio:
 
     def _inject(self, frame: bytes, rate: Phy) -> bool:
         """False where the frame should be offered again."""
-        if self._socket is None:
+        if self._socket is None or not self._fits(frame):
             return True
-        if len(frame) - MAC_HEADER > self._adapter.repertoire.max_body:
-            return True  # built for an earlier limit; it could hang this adapter
-        if rate is not self._rate:
-            sending = self.settings.sending
-            self._rate, self._header = rate, injection_header(rate, sending.stbc, sending.ldpc)
         try:
-            self._socket.send(self._header + frame)
+            self._socket.send(self._header_for(rate) + frame)
         except OSError as error:
             if error.errno in _FULL:
                 return False
@@ -209,7 +245,7 @@ class Radio:
         if now - self._full_since > STALL_SECONDS:
             self._failure = f"{self._adapter.state.interface} has stopped taking frames; see `dmesg`, or replug it"
 
-    def _begin_work(self, work: Callable[[], socket.socket | None]) -> None:
+    def _begin_work(self, work: Callable[[], list[socket.socket]]) -> None:
         if self._worker:
             self._work = self._worker.submit(work)
         else:
@@ -220,36 +256,48 @@ class Radio:
         if work:
             self._adopt(work.result())
 
-    def _adopt(self, opened: socket.socket | None) -> None:
+    def _adopt(self, opened: list[socket.socket]) -> None:
         if opened:
-            self._socket, self._problem = opened, None
+            self._hold(opened)
+            self._problem = None
             self._log(f"the radio is back, on {self._adapter.state.interface}", False)
 
-    def _take(self) -> socket.socket:
+    def _hold(self, opened: list[socket.socket]) -> None:
+        self._sockets, self._socket = opened, opened[1]
+        self.waker, self._fd, self._max_body = opened[0].fileno(), opened[1].fileno(), self.repertoire.max_body
+
+    def _take(self) -> list[socket.socket]:
+        opened = []
         try:
             self._adapter.take()
-            return open_socket(self._adapter.state.interface)
+            opened.append(open_waker(self._adapter.state.interface))
+            opened.append(open_socket(self._adapter.state.interface))
+            batches.stamp(opened[1].fileno())
         except BaseException:
-            self._adapter.give_back()
+            self._give_back(opened)
             raise
+        return opened
 
-    def _retake(self) -> socket.socket | None:
+    def _retake(self) -> list[socket.socket]:
         try:
             return self._take()
         except UserError as error:
             self._report(str(error))
-            return None
+            return []
 
-    def _let_go(self) -> socket.socket | None:
-        held, self._socket, self._failure = self._socket, None, None
+    def _let_go(self) -> list[socket.socket]:
+        held, self._sockets, self._socket, self._failure = self._sockets, [], None, None
+        self._fd, self.waker, self.behind = -1, -1, False
         self._backlog.clear()
         self._awaited.clear()
         return held
 
-    def _give_back(self, held: socket.socket | None) -> None:
-        if held:
-            held.close()
+    def _give_back(self, held: list[socket.socket]) -> list[socket.socket]:
+        """As work, it has opened nothing."""
+        for each in held:
+            each.close()
         self._adapter.give_back()
+        return []
 
     def _report(self, problem: str) -> None:
         if problem != self._problem:

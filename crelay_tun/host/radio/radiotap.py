@@ -52,12 +52,23 @@ _VENDOR_NEXT: Final = 1 << 30
 
 FCS_ATTACHED, BAD_FCS = 0x10, 0x40  # in the flags field
 _NO_ACK: Final = 0x0008  # in the TX flags field
-_KNOWN_WIDTH, _KNOWN_INDEX, _KNOWN_GUARD, _KNOWN_CODE, _KNOWN_STBC = 0x01, 0x02, 0x04, 0x10, 0x20  # in the MCS field
-_WIDE, _SHORT_GUARD, _LDPC, _ONE_STBC_STREAM = 0x01, 0x04, 0x10, 0x20  # in its flags
+_KNOWN_WIDTH: Final = 0x01  # in the MCS field
+_KNOWN_INDEX: Final = 0x02
+_KNOWN_GUARD: Final = 0x04
+_KNOWN_CODE, _KNOWN_STBC = 0x10, 0x20
+_WIDE: Final = 0x01  # in its flags
+_SHORT_GUARD: Final = 0x04
+_LDPC, _ONE_STBC_STREAM = 0x10, 0x20
 LONGEST_INJECTED: Final = 13  # bytes of header
 
 # Data bits in one symbol of one stream at 20 and 40 MHz, for MCS 0 to 7.
 _HT_BITS: Final = (26, 52, 78, 104, 156, 208, 234, 260), (54, 108, 162, 216, 324, 432, 486, 540)
+_HT_MBPS: Final = [
+    round(bits[index & 7] * (1 + index // 8) / symbol_us, 1)
+    for bits in _HT_BITS
+    for symbol_us in (4.0, 3.6)
+    for index in range(32)
+]
 
 MAX_LAYOUTS: Final = 64  # far more than a driver uses; the cache starts afresh beyond it
 
@@ -84,18 +95,23 @@ class Header(NamedTuple):
     mcs: int | None
 
 
-_layouts: dict[bytes, Layout] = {}
+_layouts: Final[dict[bytes, Layout]] = {}
+
+
+def _bitmaps_end(packet: bytes) -> int:
+    end = 8
+    while end <= len(packet) and packet[end - 1] & 0x80:
+        end += 4
+    return end
 
 
 def layout_of(packet: bytes) -> Layout | None:
     """None where the packet does not begin with a whole radiotap header."""
-    size, end = len(packet), 8
-    while end <= size and packet[end - 1] & 0x80:
-        end += 4
+    end = _bitmaps_end(packet)
     layout = _layouts.get(packet[:end])
     if layout is None:
         return _walk(packet, end)
-    return layout if layout[0] <= size else None
+    return layout if layout[0] <= len(packet) else None
 
 
 def _walk(packet: bytes, end: int) -> Layout | None:
@@ -145,13 +161,41 @@ def ht_mbps(packet: bytes, at: int) -> float | None:
     known, flags, index = packet[at], packet[at + 1], packet[at + 2]
     if not known & _KNOWN_INDEX or index > 31:
         return None
-    wide = bool(known & _KNOWN_WIDTH) and flags & 3 == _WIDE
-    symbol_us = 3.6 if known & _KNOWN_GUARD and flags & _SHORT_GUARD else 4.0
-    return round(_HT_BITS[wide][index & 7] * (1 + index // 8) / symbol_us, 1)
+    wide = known & _KNOWN_WIDTH != 0 and flags & 3 == _WIDE
+    short_guard = known & _KNOWN_GUARD != 0 and flags & _SHORT_GUARD != 0
+    return _HT_MBPS[64 * wide + 32 * short_guard + index]
+
+
+class Fields:
+    """Reads the few fields that the packet path needs. A driver's next header is mostly laid out as its last was."""
+
+    def __init__(self) -> None:
+        self.sent = False  # it reports a frame that this adapter sent
+        self._bitmaps = b""
+        self._length = self._rate = self._signal = self._mcs = 0
+
+    def find(self, header: bytes) -> bool:
+        """Says whether this is a whole radiotap header. If so, the other methods can read it."""
+        if self._bitmaps and len(header) >= self._length and header.startswith(self._bitmaps):
+            return True
+        if (layout := layout_of(header)) is None:
+            return False
+        self._length, self._rate, self._signal, self._mcs = layout[0], layout[2], layout[4], layout[6]
+        self.sent, bitmaps = layout[5] != 0, header[: _bitmaps_end(header)]
+        self._bitmaps = bitmaps if bitmaps in _layouts else b""
+        return True
+
+    def signal_dbm(self, header: bytes) -> int | None:
+        return (header[self._signal] ^ 128) - 128 if self._signal else None
+
+    def mbps(self, header: bytes) -> float | None:
+        if self._mcs:
+            return ht_mbps(header, self._mcs)
+        return header[self._rate] * 0.5 if self._rate and header[self._rate] else None
 
 
 def parse(packet: bytes) -> Header | None:
-    """Every field that we use. The packet path reads its few straight from the layout."""
+    """Every field that we use."""
     layout = layout_of(packet)
     if layout is None:
         return None

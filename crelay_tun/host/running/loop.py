@@ -21,6 +21,9 @@ LONGEST_WAIT: Final = 60.0  # seconds; select refuses infinity
 # Waking up costs more than a packet does. When inputs come fast, turns are spaced out so that each handles several.
 BUSY_PER_SECOND: Final = 400
 BUSY_WINDOW: Final = 0.02  # seconds over which inputs are counted: a short burst on an idle mesh is not "busy"
+# While the air is lively the loop dozes: of a radio's frames, only those that cannot wait wake it.
+LIVELY_PER_SECOND: Final = 200  # frames and echoes; with fewer, a doze would seldom gather two
+LEAST_GATHERING: Final = 0.001  # seconds; a shorter one for the host's packets would wake a dozing loop more often
 
 
 class Loop:
@@ -69,6 +72,30 @@ class Loop:
         if self._changed:
             self._attend(now)  # one has gone; or one has come, and may be another adapter with other limits
 
+    def _doze(self, airs: list[tuple[int, int, Radio]], others: list[int], gather: bool, wait: float) -> list[int]:
+        """The descriptors to read afterwards; none if no radio has a lull. With `gather`, `others` wait too."""
+        node, now, dozing = self._node, monotonic(), False
+        watched: list[int] = []
+        for fd, index, radio in airs:
+            lull = node.lull(now, index)
+            if lull:
+                dozing, wait = True, min(wait, lull)
+            watched.append(radio.waker if lull else fd)
+        if not dozing:
+            return []
+        ready: list[int]
+        if gather and (slack := node.slack(now)) > LEAST_GATHERING:
+            if self._readers and node.awaiting:
+                watched += self._readers
+            ready = select(watched, (), (), min(wait, slack))[0] + select(others, (), (), 0)[0]
+        else:
+            ready = select(watched + others, (), (), wait)[0]
+        for fd, _, radio in airs:
+            if radio.waker in ready:
+                radio.hush()
+            ready.append(fd)
+        return ready
+
     def run(self) -> None:
         node, tun, mailbox, readers = self._node, self._tun, self._mailbox, self._readers
         overlay, deliveries, events = node.overlay, node.deliveries, node.events
@@ -79,46 +106,54 @@ class Loop:
         airs: list[tuple[int, int, Radio]] = []
         links: list[int] = []
         watched: list[int] = []
-        busy, inputs, rested = False, 0, 0.0
-        counted_from = deadline = radios_due = now = monotonic()
+        others: list[int] = []  # all but the radios
+        busy = lively = fed = False  # `fed`: by the host or by wires, too fast to wake for each
+        inputs, heard, echoes, rested = 0, 0, 0, 0.0
+        now: float = monotonic()
+        counted_from = deadline = radios_due = now
 
         while self.running:
             if self._changed:
                 self._changed, radios, airs = False, list(self._radios.values()), self._on_air()
                 links = [*[air[0] for air in airs], *readers]
-                watched = [tun, mailbox.fd, *links]
+                watched, others = [tun, mailbox.fd, *links], [tun, mailbox.fd, *readers]
             later = monotonic()
             wait = deadline - later
-            if busy and (nap := min(wait, now + node.slack(now) - later)) > 0:
-                if node.awaiting and links:
-                    select(links, (), (), nap)
-                else:
-                    sleep(nap)
-                wait -= nap
-            ready = select(watched, (), (), 0 if wait < 0 else wait if wait < LONGEST_WAIT else LONGEST_WAIT)[0]
-            now = monotonic()
+            if not (lively and (ready := self._doze(airs, others, fed, max(0.0, wait)))):
+                if busy and (nap := min(wait, now + node.slack(now) - later)) > 0:
+                    if node.awaiting and links:
+                        select(links, (), (), nap)
+                    else:
+                        sleep(nap)
+                    wait -= nap
+                ready = select(watched, (), (), 0 if wait < 0 else wait if wait < LONGEST_WAIT else LONGEST_WAIT)[0]
+            then, now = now, monotonic()
             if deadline > later:  # waking late is no rest
                 rested += min(now, deadline) - later
 
+            backlog = False
             for fd, index, radio in airs:
                 if fd in ready:
-                    for frame, signal_dbm, mbps, echo in radio.read():
+                    for frame, signal_dbm, mbps, at, echo in radio.read():
+                        then = min(now, max(then, at))  # the node's time never runs back, whatever the wall clock does
                         if echo:
-                            node.echoed(frame, now, index)
+                            node.echoed(frame, then, index)
+                            echoes += 1
                         else:
-                            node.receive(frame, now, signal_dbm, mbps, index)
-                            inputs += 1
+                            node.receive(frame, then, signal_dbm, mbps, index)
+                            heard += 1
+                    backlog = backlog or radio.behind
             if readers:
                 for fd in ready:
                     if fd in readers:
                         inputs += readers[fd](now)
-            backlog = False
             if tun in ready:
                 for _ in range(TUN_BATCH):
                     try:
                         packet = read(READ_BYTES)
                     except OSError:  # deleted; the bell will ring when it has been made again
                         watched.remove(tun)
+                        others.remove(tun)
                         break
                     if not packet:
                         break
@@ -131,11 +166,16 @@ class Loop:
                 self.attend_at = now  # a signal rings the same bell
                 if tun not in watched:
                     watched.append(tun)
+                    others.append(tun)
 
             if now >= radios_due:
                 self._tick_radios(now)
-            for index, rate, frame in node.poll(now):
-                self._radios[index].write(frame, rate, now)
+            frames = node.poll(now)
+            if len(frames) > 1 and len(radios) == 1 and not self._changed:
+                radios[0].write_all(frames, now)
+            else:
+                for index, rate, frame in frames:
+                    self._radios[index].write(frame, rate, now)
             if self._post is not None:
                 self._post()
             for _ in range(spacing.allow(len(deliveries), now) if deliveries else 0):
@@ -152,7 +192,9 @@ class Loop:
                 radios_due = min(radios_due, radio.deadline)
             deadline = now if backlog else min(min(node.deadline, spacing.deadline), min(radios_due, self.attend_at))
             if now - counted_from >= BUSY_WINDOW:
-                busy = inputs > BUSY_PER_SECOND * (now - counted_from)
+                busy = inputs + heard > BUSY_PER_SECOND * (now - counted_from)
+                lively = heard + echoes > LIVELY_PER_SECOND * (now - counted_from)
+                fed = inputs > LIVELY_PER_SECOND * (now - counted_from)
                 if self.load.note(now - counted_from, rested):
                     self._attend(now)
-                inputs, counted_from, rested = 0, now, 0.0
+                inputs, heard, echoes, counted_from, rested = 0, 0, 0, now, 0.0

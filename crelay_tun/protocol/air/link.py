@@ -220,6 +220,10 @@ class Link:
     def has_turn(self) -> bool:
         return self._turns.claim > 0
 
+    def taken_until(self, now: float) -> float:
+        """When another node's turn should end, and this node's frames should have left."""
+        return max(self._turns.quiet_until, self._pacer.starts(now))
+
     def busy(self, now: float) -> bool:
         """Whether a frame handed over now will probably wait behind a long one."""
         return now < self.quiet_until or now - self._last_long < BUSY_FRAMES * self.timing.frame or self.has_turn

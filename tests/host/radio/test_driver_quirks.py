@@ -48,7 +48,7 @@ class Pair:
         end = self.now + seconds
         while self.now < end:
             for (tap, rig, node), (far, _, _) in self.ends, self.ends[::-1]:
-                for frame, signal_dbm, mbps, echo in rig.read():
+                for frame, signal_dbm, mbps, _, echo in rig.read():
                     node.echoed(frame, self.now) if echo else node.receive(frame, self.now, signal_dbm, mbps)
                 for _, rate, frame in node.poll(self.now):
                     rig.write(frame, rate, self.now)

@@ -5,6 +5,7 @@ import errno
 import itertools
 import os
 import socket
+import time
 
 import pytest
 
@@ -26,7 +27,7 @@ def test_the_largest_frame_passes_both_ways_and_the_mtu_is_put_back():
         rig.send(frame, 0)
         assert tap.sent() == [injection_header(RATES["mcs7"]) + frame]
         tap.give(b"\x01 not radiotap" * 9, heard(mbps=5.5, signal=-88) + frame)
-        assert rig.read() == [(frame, -88, 5.5, False)]
+        assert rig.read() == [(frame, -88, 5.5, pytest.approx(time.monotonic(), abs=60), False)]
     assert netdev.look("mon0").mtu == 1500
 
 

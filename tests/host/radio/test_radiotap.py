@@ -20,10 +20,14 @@ def header(bitmaps, data):
 def test_it_reads_public_captures_as_tshark_does():
     rows = json.loads(outside("radiotap/headers.json").read_text())
     assert rows
-    for row in rows * 2:  # the second time from the cache
+    fields = radiotap.Fields()
+    for row in [row for row in rows for _ in range(2)]:  # the second time from the cache
         packet = bytes.fromhex(row["header"])
         expected = {key: row[key] for key in radiotap.Header._fields[1:]}
         assert radiotap.parse(packet + b"frame") == radiotap.Header(len(packet), **expected), row["from"]
+        assert fields.find(packet)
+        read = fields.signal_dbm(packet), fields.mbps(packet), fields.sent
+        assert read == (row["signal_dbm"], row["mbps"], row["tx_flags"] is not None), row["from"]
 
 
 def test_fields_are_aligned_from_the_start_and_the_first_antenna_field_is_the_whole_signal():
@@ -32,9 +36,11 @@ def test_fields_are_aligned_from_the_start_and_the_first_antenna_field_is_the_wh
 
 
 def test_a_field_after_a_vendors_data_is_found_however_long_that_data_is():
+    fields = radiotap.Fields()
     for skip in 2, 5, 0:  # the same bitmaps and length each time, so a cached layout would be wrong
         data = b"oui\0" + struct.pack("<H", skip) + b"\xee" * skip + bytes([108]) + bytes(5 - skip)
-        assert radiotap.parse(header([VENDOR_NEXT | MORE, 1 | RADIOTAP_NEXT | MORE, RATE], data)).mbps == 54
+        packet = header([VENDOR_NEXT | MORE, 1 | RADIOTAP_NEXT | MORE, RATE], data)
+        assert fields.find(packet) and fields.mbps(packet) == radiotap.parse(packet).mbps == 54
 
 
 def test_nothing_is_read_beyond_an_unknown_field_or_the_header():
@@ -44,7 +50,9 @@ def test_nothing_is_read_beyond_an_unknown_field_or_the_header():
 
 def test_a_packet_shorter_than_its_header_is_refused_even_with_its_layout_known():
     packet = header([FLAGS | RATE], b"\x10\x02")
-    assert radiotap.parse(packet)
+    fields = radiotap.Fields()
+    assert radiotap.parse(packet) and fields.find(packet)
+    assert not any(fields.find(packet[:size]) for size in range(len(packet)))
     assert [radiotap.parse(packet[:size]) for size in range(len(packet))] == [None] * len(packet)
 
 

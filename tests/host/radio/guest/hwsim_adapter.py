@@ -73,7 +73,7 @@ def test_every_rate_is_sent_as_asked_and_the_largest_frame_is_echoed(cards):
         frame = marked(3839)
         sender.write(frame, RATES["6"], 0)
         assert [heard[0][24:] for heard in until(receiver.read)] == [frame[24:]]
-        assert [heard[3] for heard in until(sender.read)] == [True]
+        assert [heard[4] for heard in until(sender.read)] == [True]
         crosses(receiver, sender)
 
 
