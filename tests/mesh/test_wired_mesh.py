@@ -98,7 +98,13 @@ def test_a_cable_with_no_addresses_then_a_peer_behind_nat_added_and_removed_on_r
     ("near", "far", "router", "offered"),
     [
         ("192.0.2.2/24", "198.51.100.2/24", ("192.0.2.1/24", "198.51.100.1/24"), "0.0.0.0/0"),
-        ("2001:db8:1::2/64", "2001:db8:2::2/64", ("2001:db8:1::1/64", "2001:db8:2::1/64"), "::/0"),
+        pytest.param(
+            "2001:db8:1::2/64",
+            "2001:db8:2::2/64",
+            ("2001:db8:1::1/64", "2001:db8:2::1/64"),
+            "::/0",
+            marks=pytest.mark.heavy,
+        ),
     ],
     ids=["IPv4", "IPv6"],
 )

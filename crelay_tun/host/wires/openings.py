@@ -16,6 +16,7 @@ from crelay_tun.protocol.wires.doors import GROUP, GROUP_PORT, LINK, LINK_PORT, 
 
 HEADERS_BYTES = 48  # IPv6 and UDP
 MAX_MTU = 9000
+ADDRESS_LOOKS = 3  # of a second each, in which the kernel may still be checking a new link-local address
 _SIOCGIFMTU = 0x8921
 
 
@@ -45,6 +46,7 @@ class LinkOpening(Opening):
     def __init__(self, device: str) -> None:
         super().__init__(Door(LINK, device))
         self._index, self._failure = 0, ""
+        self._unaddressed = 0  # looks in a row that found it running with no address to send from
 
     def look(self, up: bool, now: float) -> None:
         device = self.door.name
@@ -62,6 +64,8 @@ class LinkOpening(Opening):
         except OSError as error:
             self.close()
             self._failure, longest = os.strerror(error.errno or 0), 0
+        refused = bool(self.sockets) and self.sockets[0].error in (errno.EADDRNOTAVAIL, errno.ENETUNREACH)
+        self._unaddressed = self._unaddressed + 1 if refused and device_flags(index) & IFF_RUNNING else 0
         self.door = Door(LINK, device, ((GROUP, GROUP_PORT, b""),), longest) if self.sockets else Door(LINK, device)
 
     def obstacle(self) -> str:
@@ -74,7 +78,7 @@ class LinkOpening(Opening):
             return f"the link {device} has no carrier; check its cable, or that it has joined its network"
         if self._failure:
             return f"the link {device} cannot be used ({self._failure}); it needs IPv6, and UDP port {GROUP_PORT} free"
-        if self.sockets[0].error in (errno.EADDRNOTAVAIL, errno.ENETUNREACH):
+        if self._unaddressed > ADDRESS_LOOKS:
             return (
                 f"the link {device} has no IPv6 link-local address; run: sudo sysctl "
                 f"net/ipv6/conf/{device}/disable_ipv6=0 net/ipv6/conf/{device}/addr_gen_mode=0"

@@ -12,6 +12,7 @@ from crelay_tun.protocol.links import etb
 from crelay_tun.protocol.links.channels import Channel
 from crelay_tun.protocol.settings import MAX_RADIOS
 from crelay_tun.protocol.tuning import Tuning
+from crelay_tun.protocol.view import Wired
 from crelay_tun.protocol.wire.constants import MAX_FORWARDERS
 from crelay_tun.protocol.wire.linkstate import LinkState
 
@@ -19,6 +20,11 @@ WIRE: Final = -1  # in place of a channel's number
 OTHERS: Final = 0.3  # weight of the time on all but the busiest link
 DELAY: Final = 0.005  # of a wire's round trip, so that 50 ms weigh as much as a hop at 50 Mbit/s
 STRIPE: Final = 4.0  # times the best leg's cost, up to which another helps; a slower one holds up the order too long
+
+
+def weight(wire: Wired) -> float:
+    """What a wire alone adds to a path's metric."""
+    return max(1e-7, wire.seconds + DELAY * wire.round_trip)
 
 
 def wire_way(label: int) -> int:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Final
 
 from crelay_tun.protocol.links.database import LIFETIME, Database
+from crelay_tun.protocol.links.legs import weight
 from crelay_tun.protocol.links.neighbours import Neighbour
 from crelay_tun.protocol.members.roster import Roster
 from crelay_tun.protocol.phy import RATES
@@ -33,7 +34,7 @@ AROUND: Final = 160  # bytes of a frame's body that a link state leaves for the 
 LEAST_GAP = 0.2  # seconds between link states; it doubles while they keep coming, so a flapping link makes no storm
 MOST_GAP: Final = 8.0
 TWIN_LEAP: Final = 500  # sequence numbers skipped, at most, at the start and by a node that keeps being overtaken
-WIRE_DRIFT: Final = 1.5  # factor by which a wire's speed must change to be told
+WIRE_DRIFT: Final = 1.5  # factor by which a wire's speed, or its weight in a path, must change to be told
 NO_RADIO: Final = Port(RATES["54"], (), DEFAULT_BODY)  # as the first release is to price a node with only wires
 
 Key = tuple[int, int]  # a port of this node, and the label of a neighbour there
@@ -225,6 +226,7 @@ class Origin:
         most = SLIGHT if due and self._told.keys() - listed.keys() else 0.0
         for end, was_wire in self._told_wires.items() if gaps >= 1 else ():
             most = max(most, abs(math.log(max(1e-7, wires[end].seconds) / max(1e-7, was_wire.seconds), WIRE_DRIFT)))
+            most = max(most, abs(math.log(weight(wires[end]) / weight(was_wire), WIRE_DRIFT)))
         for key, link in listed.items():
             told, each = self._told.get(key, Reception(1.0, link.damaged, link.error, 1.0)), heard[key]
             if (each.automatic or len(self._ports[key[0]].rates) > 1) and gaps >= 1 and link.snr is not None:

@@ -3,16 +3,12 @@
 from typing import Final
 
 from crelay_tun.protocol.links.discovery import Discovery
-from crelay_tun.protocol.links.legs import DELAY, WIRE
+from crelay_tun.protocol.links.legs import WIRE, weight
 from crelay_tun.protocol.view import Wired
 from crelay_tun.protocol.wires.tie import Tie
 
 LOST_SECONDS: Final = 10.0  # of silence for which a wire is kept in the routes, if there is no other way
 BETTER: Final = 0.7  # times the price at which another wire to the same neighbour takes over
-
-
-def _weight(price: Wired) -> float:
-    return price.seconds + DELAY * price.round_trip
 
 
 class Carriers:
@@ -30,7 +26,7 @@ class Carriers:
             if label < 0 or (tie.silent and not (held and self._is_needed(tie, now))):
                 continue
             price = tie.price(now)
-            rank = tie.silent, _weight(price) * (BETTER if held else 1.0)
+            rank = tie.silent, weight(price) * (BETTER if held else 1.0)
             if label not in ranks or rank < ranks[label]:
                 chosen[label], prices[label], ranks[label] = tie, price, rank
         for tie in ties:

@@ -38,6 +38,8 @@ LAST_NUMBER: Final = (1 << 32) - (1 << 20)  # and after which it ends
 
 PATIENCE: Final = 0.3  # seconds without an acknowledgement, beyond two timeouts, after which a wire is silent
 PINGS: Final = 8  # in that time, so that mere loss does not make it so
+FIRST_TIMINGS: Final = 6  # round trips timed soon on a new path: the first may have waited for ARP, or a busy host
+FIRST_IDLE: Final = 0.05  # seconds between those
 SILENT_PING: Final = 0.5  # seconds between pings from then on
 
 # All that follows a lost chunk waits a round trip for it, and TCP takes such waits for a full queue. So on a long,
@@ -77,6 +79,7 @@ class Connection:
         self._pace = Pace(round_trip, now)
         self._sizes = Sizes(longest, now)
         self._ping_at, self._pings = now + idle, 0
+        self._untimed = FIRST_TIMINGS
 
     @property
     def worn(self) -> bool:
@@ -111,6 +114,7 @@ class Connection:
         """The path may be another one now."""
         self._pace = Pace(self._flights.latest, now)
         self._sizes = Sizes(self._longest, now)
+        self._untimed = FIRST_TIMINGS
 
     def receive(self, datagram: bytes, now: float) -> int:
         """-1 if it is forged or replayed, 1 if it is the newest so far, and else 0."""
@@ -257,5 +261,6 @@ class Connection:
             self._pace.arrived(arrived, flights.latest, flights.load, now)
             self.silent, self._pings = False, 0
             self.asked_at = now if flights.load else inf
-            self._ping_at = now + (flights.timeout if flights.load else self._idle)
+            self._untimed = max(0, self._untimed - 1)
+            self._ping_at = now + (flights.timeout if flights.load else FIRST_IDLE if self._untimed else self._idle)
         return 1 + _ACK.size + 4 * len(edges)

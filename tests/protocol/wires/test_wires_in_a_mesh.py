@@ -131,3 +131,14 @@ def test_credit_counts_exactly_the_packets_that_were_not_yet_read():
     accounts.written(flow, [bytes(98)] * 24, 2400, 0.0)
     accounts.granted(flow, 2200, 24)
     assert accounts.left(flow) == 22
+
+
+def test_a_wire_whose_first_round_trips_were_slow_is_soon_preferred_to_the_radio():
+    air = Cabled("a-b", rates=dict.fromkeys("ab", "54"))
+    air.run(6)
+    cable = air.link("a", "b", Path(mbps=100, delay=0.2))
+    air.run(4)
+    assert (air.wire("a").state, air.over("a", "b")) == ("up", ("radio",))
+    cable.path = LAN
+    air.run(3)
+    assert air.over("a", "b") == air.over("b", "a") == ("wire",)
