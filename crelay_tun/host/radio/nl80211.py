@@ -9,10 +9,10 @@ from pyroute2.netlink import CTRL_CMD_GETFAMILY, GENL_ID_CTRL, ctrlmsg, genlmsg,
 from crelay_tun.host.radio.channels import CHANNEL_14, SIX_GHZ, Channel, Ht, Tuning, Wiphy
 from crelay_tun.host.radio.netlink import GENERIC, Netlink
 
-MONITOR = 6  # an interface type
+MONITOR, _P2P_DEVICE = 6, 10  # interface types
 
 _GET_WIPHY, _SET_WIPHY, _GET_INTERFACE, _SET_INTERFACE, _NEW_INTERFACE, _DEL_INTERFACE, _GET_REG = 1, 2, 5, 6, 7, 8, 31
-_GET_SURVEY = 50
+_GET_SURVEY, _START_P2P_DEVICE, _STOP_P2P_DEVICE = 50, 89, 90
 _AUTOMATIC_POWER, _FIXED_POWER = 0, 2
 _NO_HT, _HT20, _HT40 = 0, 1, 2  # width codes
 # Code 4 is 80+80 MHz, whose centre frequency is that of its first 80.
@@ -48,6 +48,7 @@ class _Message(genlmsg):  # type: ignore[misc]
         WIPHY_TX_POWER_SETTING=(97, "uint32"),
         WIPHY_TX_POWER_LEVEL=(98, "int32"),
         SOFTWARE_IFTYPES=(121, "types"),
+        WDEV=(153, "uint64"),
         CHANNEL_WIDTH=(159, "uint32"),
         CENTER_FREQ1=(160, "uint32"),
         SPLIT_WIPHY_DUMP=(174, "flag"),
@@ -159,6 +160,12 @@ class Nl80211:
     def interfaces(self) -> list[Interface]:
         """Those of every adapter in this network namespace, but for the kinds that have no network device."""
         return [_interface(reply) for reply in self._ask(_GET_INTERFACE, dump=True) if reply.get_attr("IFINDEX")]
+
+    def run_p2p(self, wiphy: int, running: bool) -> None:
+        """Starts or stops the adapter's Wi-Fi Direct devices, which have no network device to set up or down."""
+        for reply in self._ask(_GET_INTERFACE, dump=True):
+            if (reply.get_attr("WIPHY"), reply.get_attr("IFTYPE")) == (wiphy, _P2P_DEVICE):
+                self._ask(_START_P2P_DEVICE if running else _STOP_P2P_DEVICE, WDEV=reply.get_attr("WDEV"))
 
     def wiphy(self, index: int) -> Wiphy:
         # Only the split form of the answer has every band and flag. It comes a channel to a message.

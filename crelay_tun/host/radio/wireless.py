@@ -170,6 +170,7 @@ class Wireless:
             for other in self._interfaces().values():  # the kernel tunes an adapter only while all that is up monitors
                 if other.kind != MONITOR:
                     netdev.set_up(other.name, False)
+            self._kernel.run_p2p(named.wiphy, False)  # wpa_supplicant starts one, and it counts as up
             self.exclusive = True
             index = named.index if ready else self._make_monitor()
             netdev.set_up(socket.if_indextoname(index), True)
@@ -309,6 +310,8 @@ class Wireless:
         if named.kind != was.kind:
             steps += [lambda: kernel.set_kind(named.index, was.kind), lambda: netdev.set_mtu(named.name, was.mtu)]
         steps += [partial(netdev.set_up, i.name, True) for i in interfaces.values() if i.index in was.up]
+        if any(i.kind != MONITOR and i.index in was.up for i in interfaces.values()):
+            steps.append(lambda: kernel.run_p2p(named.wiphy, True))  # the kernel does not say whether it had run
         steps.append(lambda: original.erase(named.index))
         for step in steps if interfaces else ():
             try:

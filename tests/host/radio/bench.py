@@ -147,6 +147,9 @@ class Kernel:
     def has(self, device):
         return device.index in self.taps
 
+    def run_p2p(self, wiphy, running):
+        pass  # this adapter has no such device
+
     def plug(self, name):
         tap = Tap(name, ETHERNET)
         self.taps, self.kinds = {tap.index: tap}, {tap.index: STATION}

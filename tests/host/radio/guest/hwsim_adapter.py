@@ -161,6 +161,19 @@ def test_a_connection_is_ended_only_by_force(cards):
     assert "type mesh point" in sh("iw wlan1 info")
 
 
+def test_the_wifi_direct_device_that_wpa_supplicant_starts_rests_meanwhile(cards):
+    """While it runs, the kernel accepts a channel for the monitor, and then drops every frame sent."""
+    sh("iw phy card1 interface add p2p type __p2pdev")
+    device = re.search(r"non-netdev interface\s+wdev (\w+)", sh("iw dev"))[1]
+    sh(f"iw wdev {device} p2p start")
+    with radio() as held, radio("wlan2") as other:
+        assert held.state().mhz == 2437
+        crosses(held, other)
+        with pytest.raises(AssertionError, match="Network is down"):
+            sh(f"iw wdev {device} offchannel 2437 10")
+    sh(f"iw wdev {device} offchannel 2437 10")
+
+
 @pytest.mark.parametrize(
     "meddling, noticed",
     [

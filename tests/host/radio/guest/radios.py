@@ -14,7 +14,12 @@ NEW_RADIO, DEL_RADIO = 4, 5
 
 
 class Message(genlmsg):
-    nla_map = ((9, "CHANNELS", "uint32"), (17, "RADIO_NAME", "asciiz"), (22, "PERM_ADDR", "l2addr"))
+    nla_map = (
+        (9, "CHANNELS", "uint32"),
+        (14, "P2P", "flag"),
+        (17, "RADIO_NAME", "asciiz"),
+        (22, "PERM_ADDR", "l2addr"),
+    )
 
 
 def hwsim(command, **attributes):
@@ -56,13 +61,17 @@ class Card:
         self.plug(name)
 
     def plug(self, name):
-        hwsim(NEW_RADIO, RADIO_NAME=self.phy, PERM_ADDR=self.address, CHANNELS=self.channels)
+        hwsim(NEW_RADIO, RADIO_NAME=self.phy, PERM_ADDR=self.address, CHANNELS=self.channels, P2P=True)
         (born,) = Path("/sys/class/ieee80211", self.phy, "device/net").iterdir()
-        Path("/sys/kernel/debug/ieee80211", self.phy, "hwsim/group").write_text(str(self.group))
+        self.hear(self.group)
         self.name = name
         sh(f"ip link set {born.name} name {name}")
         if self.namespace:
             sh(f"iw phy {self.phy} set netns name {self.namespace}")
+
+    def hear(self, group):
+        self.group = group
+        Path("/sys/kernel/debug/ieee80211", self.phy, "hwsim/group").write_text(str(group))
 
     def unplug(self):
         with self.network():
