@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import faulthandler
 import gc
 import os
 import random
@@ -87,6 +88,7 @@ class Daemon:
         signal.signal(signal.SIGTERM, stop)
         signal.signal(signal.SIGINT, stop)
         signal.signal(signal.SIGHUP, reload)
+        faulthandler.enable(2)  # the watchdog ends a hang with SIGABRT; standard error then shows where it was
 
     def _start(self, stack: ExitStack) -> None:
         config = self._config
