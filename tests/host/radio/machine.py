@@ -11,13 +11,14 @@ import tempfile
 from pathlib import Path
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "crelay-tun" / "kernel"
-MODULES = "virtio_pci", "9pnet_virtio", "9p", "tun", "mac80211_hwsim"
+SHARING = "virtio_pci", "9pnet_virtio", "9p"  # the modules that reach this machine's files
 REGULATORY = Path("/lib/firmware/regulatory.db")
 SEARCH = f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin"
 
-INIT = """#!/busybox sh
+LOAD = """#!/busybox sh
 for module in /modules/*; do /busybox insmod $module $(case $module in *hwsim*) echo radios=0;; esac); done
-/busybox mount -t 9p -o trans=virtio,version=9p2000.L,ro,cache=loose,msize=512000 host /host
+"""
+ON_HOST_FILES = """/busybox mount -t 9p -o trans=virtio,version=9p2000.L,ro,cache=loose,msize=512000 host /host
 /busybox mount -t proc proc /host/proc
 /busybox mount -t sysfs sys /host/sys
 /busybox mount -t debugfs debug /host/sys/kernel/debug
@@ -50,8 +51,9 @@ def kernel():
     return next(CACHE.glob("boot/vmlinuz-*"))
 
 
-def modules():
+def modules(names):
     """Each module's name and bytes, after those that it depends on."""
+    kernel()
     files = {path.name.split(".")[0].replace("-", "_"): path for path in CACHE.rglob("*.ko*")}
     ordered = {}
 
@@ -63,44 +65,57 @@ def modules():
                 add(other.replace("-", "_"))
             ordered[name] = code
 
-    for name in MODULES:
+    for name in names:
         add(name)
     return ordered
 
 
-def initramfs(folder, script):
+def initramfs(folder, names, init, files):
+    """Loads these modules, then runs `init`. The files, given by name, are at its root."""
     root = folder / "initramfs"
     for name in "modules", "host", "lib/firmware":
         (root / name).mkdir(parents=True)
-    for number, (name, code) in enumerate(modules().items()):
+    for number, (name, code) in enumerate(modules(names).items()):
         (root / "modules" / f"{number:02}-{name}.ko").write_bytes(code)
     for path in REGULATORY, REGULATORY.with_suffix(".db.p7s"):
         shutil.copy(path, root / "lib/firmware")
     shutil.copy(shutil.which("busybox", path=SEARCH), root)
-    (root / "script").write_text(script)
-    (root / "init").write_text(INIT)
+    for name, text in (files | {"init": LOAD + init}).items():
+        (root / name).write_text(text)
     (root / "init").chmod(0o755)
     subprocess.run("find . | ./busybox cpio -o -H newc > ../initramfs.cpio", shell=True, cwd=root, check=True)
     return folder / "initramfs.cpio"
 
 
-def run(command, cwd, folder, timeout):
+def qemu(initrd, options=""):
+    """The command for a guest with no network, whose console is on standard output.
+
+    Its clock counts instructions, a thousand million to the second, so a busy host causes no timeouts in it.
+    While it is idle the clock follows the host's. If it jumped ahead, each wait for a file would last seconds.
+    """
+    words = ["nice", "-n", "15", "qemu-system-x86_64", "-accel", "tcg", "-smp", "1", "-m", "1024"]
+    words += ["-icount", "shift=0"]
+    words += ["-cpu", "Nehalem"]  # numpy's wheels need more than the default has
+    words += ["-nodefaults", "-display", "none", "-serial", "stdio", "-kernel", kernel(), "-initrd", initrd]
+    return [*words, "-append", f"console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests {options}"]
+
+
+def sharing(folder):
+    return ["-virtfs", f"local,path={folder},mount_tag=host,security_model=none,readonly=on,multidevs=remap"]
+
+
+def run(command, cwd, folder, timeout, more_modules=()):
     """Runs a command as root in a guest with no network but its simulated radios. Returns what the console showed."""
-    image = kernel()
     script = f"""export PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/run TMPDIR=/run LANG=C.UTF-8
 cd {shlex.quote(str(cwd))} && {shlex.join(command)}
 echo "guest exit status $?"
 /run/busybox poweroff -f
 """
-    qemu = ["nice", "-n", "15", "qemu-system-x86_64", "-accel", "tcg", "-smp", "1", "-m", "1024", "-no-reboot"]
-    qemu += ["-icount", "shift=0"]  # the guest's clock counts instructions, so a busy host causes no timeouts in it
-    qemu += ["-cpu", "Nehalem"]  # numpy's wheels need more than the default has
-    qemu += ["-nodefaults", "-display", "none", "-serial", "stdio", "-kernel", image]
-    qemu += ["-initrd", initramfs(folder, script), "-append", "console=ttyS0 quiet panic=-1 mitigations=off"]
-    qemu += ["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"]
+    initrd = initramfs(folder, (*SHARING, "tun", "mac80211_hwsim", *more_modules), ON_HOST_FILES, {"script": script})
+    words = ["timeout", str(timeout), *qemu(initrd), "-no-reboot", *sharing("/")]
     lines = []
     with subprocess.Popen(
-        ["timeout", str(timeout), *qemu], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True, errors="replace"
+        words, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True, errors="replace"
     ) as guest:
         for line in guest.stdout:
             print(line, end="", flush=True)
