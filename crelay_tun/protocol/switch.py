@@ -147,17 +147,15 @@ class Switch:
 
     def _ways(self, flow: Flow, queue: _Queue) -> dict[int, Leg]:
         if queue.version != self._mesh.version:
-            trail, every = set(flow[0]), self._mesh.ways(flow[1])
-            ways = {
-                way: leg
-                for way, leg in every.items()
-                if trail.isdisjoint(leg.nodes + leg.rest) and len(trail) + len(leg.nodes + leg.rest) <= MAX_FORWARDERS
-            }
+            ways, cost = _onward(self._mesh.ways(flow[1]), flow[0]), self._mesh.cost(flow[1])
+            if not ways:
+                ways = _onward(self._mesh.detour(flow[1], flow[0]), flow[0])
+                cost = max([cost, *[leg.cost for leg in ways.values()]])
             back = ways.get(queue.came)
             if back is not None and any(leg is not back and leg.cost < DEARER * back.cost for leg in ways.values()):
                 del ways[queue.came]
             queue.version, queue.ways = self._mesh.version, ways
-            queue.wanted = max(LEAST_QUEUE, min(MOST_QUEUE, int(QUEUE_SECONDS / self._mesh.cost(flow[1]))))
+            queue.wanted = max(LEAST_QUEUE, min(MOST_QUEUE, int(QUEUE_SECONDS / cost)))
         return queue.ways
 
     def _make_room(self, flow: Flow, count: int, now: float) -> _Queue | None:
@@ -174,3 +172,12 @@ class Switch:
             queue.moved = now
         self._packets, self.stirred = self._packets + count, self.stirred + 1
         return queue
+
+
+def _onward(ways: dict[int, Leg], trail: tuple[int, ...]) -> dict[int, Leg]:
+    """Those that a path can name after this trail."""
+    return {
+        way: leg
+        for way, leg in ways.items()
+        if set(trail).isdisjoint(leg.nodes + leg.rest) and len(trail) + len(leg.nodes + leg.rest) <= MAX_FORWARDERS
+    }

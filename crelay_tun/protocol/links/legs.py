@@ -5,7 +5,7 @@ Zill), the others still count for something: their air is of use to other flows.
 """
 
 import heapq
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Iterator
 from typing import Final
 
 from crelay_tun.protocol.links import etb
@@ -57,8 +57,28 @@ def route(
     channels: list[Channel], states: dict[int, LinkState], source: int, tuning: Tuning
 ) -> Generator[None, None, dict[int, Way]]:
     """The best way to each node, by the paper's greedy router. Yields after each node that it settles."""
-    candidates = {source: [Way((source,), (), {}, 0.0, None)]}
     best: dict[int, Way] = {}
+    for _ in _settle(channels, states, source, best, tuning):
+        yield
+    return best
+
+
+def route_around(
+    channels: list[Channel], states: dict[int, LinkState], source: int, goal: int, trail: Iterable[int], tuning: Tuning
+) -> Way | None:
+    """The best way to one node that passes none of the trail's."""
+    settled = dict.fromkeys(trail, Way((), (), {}, 0.0, None))
+    for near in _settle(channels, states, source, settled, tuning):
+        if near == goal:
+            return settled[goal]
+    return None
+
+
+def _settle(
+    channels: list[Channel], states: dict[int, LinkState], source: int, best: dict[int, Way], tuning: Tuning
+) -> Iterator[int]:
+    """Adds a node at a time to `best`, and yields it. No way leads through those that are there already."""
+    candidates = {source: [Way((source,), (), {}, 0.0, None)]}
     edge = [(0.0, source)]
     while edge:
         near = heapq.heappop(edge)[1]
@@ -72,8 +92,7 @@ def route(
                 del known[tuning.candidates :]
                 if known[0] is longer:
                     heapq.heappush(edge, (longer.metric, node))
-        yield
-    return best
+        yield near
 
 
 def _extend(
@@ -107,16 +126,24 @@ def together(legs: Iterable[Leg]) -> float:
 def first_legs(best: Way, channels: dict[int, Channel]) -> dict[int, Leg]:
     """How to set out, the best first: on every channel that goes all the way, or else as the best way does."""
     first = best.over[0]
+    way, own = first_leg(best, channels)
     if first == WIRE:
-        return {wire_way(best.nodes[1]): Leg(best.nodes[:2], best.nodes[2:], best.loads[-1])}
+        return {way: own}
     whole = _side_by_side(channels, best.nodes[-1], ())
-    hops = next((at for at, number in enumerate(best.over) if number != first), len(best.over))
     if whole and together(whole.values()) <= best.metric:
         return whole
     spare = {port: each for port, each in channels.items() if each.number == first or each.number not in best.over}
+    return _side_by_side(spare, own.nodes[-1], own.rest) or {way: own}
+
+
+def first_leg(best: Way, channels: dict[int, Channel]) -> tuple[int, Leg]:
+    """With its port, or its `wire_way`."""
+    first = best.over[0]
+    if first == WIRE:
+        return wire_way(best.nodes[1]), Leg(best.nodes[:2], best.nodes[2:], best.loads[-1])
+    hops = next((at for at, number in enumerate(best.over) if number != first), len(best.over))
     (port,) = [port for port, each in channels.items() if each.number == first]
-    own = Leg(best.nodes[: hops + 1], best.nodes[hops + 1 :], best.loads[first])
-    return _side_by_side(spare, own.nodes[-1], own.rest) or {port: own}
+    return port, Leg(best.nodes[: hops + 1], best.nodes[hops + 1 :], best.loads[first])
 
 
 def _side_by_side(channels: dict[int, Channel], end: int, rest: tuple[int, ...]) -> dict[int, Leg]:

@@ -19,6 +19,7 @@ COSTS = 800  # worked out in one slice of choosing forwarders: enough for severa
 PAUSE: Final = 0.001  # seconds between slices
 AFTER_CHANGE: Final = 0.004  # seconds for each node, between computations, when the mesh has changed shape
 AFTER_DRIFT: Final = 0.1  # the same when only link qualities have
+MAX_DETOURS: Final = 256  # worked out between two computations: one for each flow of a junction
 _SILENT: Final = Channel(0, {}, Graph(), {})
 
 
@@ -38,8 +39,9 @@ class Mesh:
         self._channels: dict[int, Channel] = {}  # by this node's port
         self._paths: dict[int, Way] = {}  # by id
         self._ways: dict[int, dict[int, Leg]] = {}
-        self._chosen: dict[tuple[int, int], tuple[int, ...]] = {}  # by port, and the label at the end of the leg
-        self._choosing: dict[tuple[int, int], Generator[int, None, tuple[int, ...]]] = {}
+        self._detours: dict[tuple[tuple[int, ...], int], dict[int, Leg]] = {}  # by trail and id
+        self._chosen: dict[tuple[int, tuple[int, ...]], tuple[int, ...]] = {}  # by port, and the leg's labels
+        self._choosing: dict[tuple[int, tuple[int, ...]], Generator[int, None, tuple[int, ...]]] = {}
         self._costs_left, self._chose = COSTS, -math.inf
         self._stalled: set[int] = set()
         self._work: Iterator[None] | None = None
@@ -94,6 +96,15 @@ class Mesh:
             found = self._ways[node] = legs.first_legs(self._paths[node], self._channels)
         return found
 
+    def detour(self, node: int, trail: tuple[int, ...]) -> dict[int, Leg]:
+        """As `ways`, for packets that have passed nodes on all of those. The first release prices links otherwise."""
+        key = trail, node
+        if key not in self._detours and node in self._paths and len(self._detours) < MAX_DETOURS:
+            own, goal = self._labels[self._own_id], self._labels[node]
+            way = legs.route_around(self.airs, self.states, own, goal, trail, self._tuning)
+            self._detours[key] = {} if way is None else dict([legs.first_leg(way, self._channels)])
+        return self._detours.get(key, {})
+
     def channel(self, port: int) -> Channel:
         return self._channels.get(port) or _SILENT
 
@@ -113,7 +124,7 @@ class Mesh:
 
     def forwarders(self, port: int, leg: Leg, now: float) -> tuple[int, ...]:
         """The labels of those who would carry a stream over a leg: the bare path, until helpers have been chosen."""
-        key = port, leg.nodes[-1]
+        key = port, leg.nodes
         if key not in self._chosen and key not in self._choosing:
             self._choosing[key] = forwarders.choose(self._channels[port].graph, leg.nodes, self._tuning)
             others = len(self._choosing) > 1
@@ -122,9 +133,7 @@ class Mesh:
 
     def helpers(self, node: int) -> tuple[int, ...]:
         """Only of routes in use: choosing them for every destination would hold up forwarding."""
-        chosen = [
-            label for port, leg in self.ways(node).items() for label in self._chosen.get((port, leg.nodes[-1]), ())
-        ]
+        chosen = [label for port, leg in self.ways(node).items() for label in self._chosen.get((port, leg.nodes), ())]
         return self.ids(tuple(label for label in dict.fromkeys(chosen) if label not in self._paths[node].nodes))
 
     def _choose(self, now: float) -> bool:
@@ -184,6 +193,6 @@ class Mesh:
         self.members = {states[label].member.id: states[label].member for label in paths}
         self.too_far = max(0, connected - 1 - len(paths)) if plain or legs.is_full(paths) else 0
         self.airs = [] if plain else every
-        self._chosen, self._choosing = {}, {}
+        self._chosen, self._choosing, self._detours = {}, {}, {}
         self._stalled &= self.members.keys()
         self.version += 1

@@ -4,7 +4,10 @@ from collections import Counter
 from dataclasses import replace
 from itertools import pairwise, permutations
 
+import pytest
+
 from crelay_tun.lab.emulated.uplink import Path
+from crelay_tun.protocol.view import BULK
 from crelay_tun.protocol.wires.credit import Accounts
 from crelay_tun.protocol.wires.doors import GROUP_ETHERNET
 from tests.protocol.wires.cables import LAN, Cabled
@@ -82,6 +85,26 @@ def test_a_slow_radio_beyond_a_fast_wire_holds_packets_back_at_their_source():
     past = air.send("a", "b", 5)
     air.run(0.01)
     assert air.delivered["b"] == past  # the held flow blocks no other
+
+
+@pytest.mark.parametrize("onward", [(), ("k",)])
+def test_a_junction_whose_best_way_leads_back_through_the_origin_takes_another(onward):
+    """The first release takes any wire for a good link, so it hands j packets that j would rather send through it.
+
+    g ~~~ y ~~~ o ~~~ j ===== g, or with a radio between j and the wire: j ~~~ k ===== g
+    """
+    air = Cabled("o-j", "o-y", "y-g", *[f"j-{k}" for k in onward], rates=dict.fromkeys(["o", "j", "y", "g", "k"], "54"))
+    air.peer(onward[0] if onward else "j", "g", Path(delay=0.4))
+    air.ready(("o", "g"), settle=10)
+    assert air.path("j", "g") == "joyg"
+    origin, goal, packets = air.nodes["o"], air.settings["g"].id, [air.packet("o", "g") for _ in range(5)]
+    for packet in packets:
+        origin.send(packet, air.now)
+    while sealed := origin._switch.take(((), goal, BULK), air.now):
+        air.nodes["j"]._switch.arrive(((origin._discovery.label,), goal, BULK), 0, sealed, air.now)
+    air._poll("j")
+    air.run(3)
+    assert air.delivered["g"] == packets and air.nodes["j"].counters.packets_relayed == 5
 
 
 def test_a_line_of_wires_goes_round_a_node_that_dies():
