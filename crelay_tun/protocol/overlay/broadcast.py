@@ -4,7 +4,7 @@ Every node charges every broadcast that it sees to its own copy of one budget, a
 copies agree, and an origin can delay or drop what is over the budget before any air is spent. Nobody drops on the way.
 """
 
-from collections import deque
+from collections import Counter, deque
 from math import inf
 from struct import Struct
 from typing import Final
@@ -97,7 +97,7 @@ class Broadcaster:
         window = self.windows.pop((origin, boot), None) or ReplayWindow()
         self.windows[origin, boot] = window
         if len(self.windows) > MAX_ORIGINS:
-            del self.windows[next(iter(self.windows))]
+            self._forget_a_life()
         if origin == self._me or not window.admit(counter):
             self._dropped["duplicate"] += 1
             return None
@@ -105,6 +105,12 @@ class Broadcaster:
         if signed:
             return origin, kind ^ kinds.SIGNED, message[_HEADER.size : -SIGNATURE_BYTES]
         return origin, kind, message[_HEADER.size :]
+
+    def _forget_a_life(self) -> None:
+        """Of the origin that has had most, or one member could push out another's window and then replay."""
+        lives = Counter([origin for origin, _ in self.windows])
+        most = max(lives.values())
+        del self.windows[next(key for key in self.windows if lives[key[0]] == most)]
 
     def _genuine(self, origin: int, boot: int, message: bytes) -> bool:
         """Each boot id has a window of its own, so one from an earlier life could be played again."""

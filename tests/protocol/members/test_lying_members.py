@@ -12,7 +12,7 @@ import pytest
 from crelay_tun.coding import envelope
 from crelay_tun.protocol.ends import kinds
 from crelay_tun.protocol.members import door
-from crelay_tun.protocol.overlay.broadcast import _HEADER
+from crelay_tun.protocol.overlay.broadcast import _HEADER, MAX_ORIGINS
 from crelay_tun.protocol.phy import RATES
 from crelay_tun.protocol.wire import linkstate
 from crelay_tun.protocol.wire.announcements import announce
@@ -91,6 +91,20 @@ def test_packets_and_broadcasts_from_anothers_address_are_not_delivered(air):
     air._poll("a")
     air.run(1)
     assert air.delivered["b"] == [true] == air.delivered["m"][-1:]
+
+
+def test_a_member_cannot_make_a_node_forget_which_of_anothers_broadcasts_it_has_had(air):
+    def hand(name, life):
+        member = air.view("b", name)
+        message = _HEADER.pack(member.id, life << 32 | member.boot, 0, kinds.IP | kinds.SIGNED) + b"payload"
+        message += air.invitations[name].signature(certificates.BROADCAST, message)
+        return broadcaster.arrived(air.settings["m"].id, message, air.now)
+
+    broadcaster = air.nodes["b"].overlay._broadcaster
+    assert hand("a", 0)
+    for life in range(MAX_ORIGINS):
+        hand("m", life)
+    assert not hand("a", 0) and len(broadcaster.windows) <= MAX_ORIGINS
 
 
 @pytest.mark.parametrize(
