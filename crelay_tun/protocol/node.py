@@ -180,8 +180,8 @@ class Node:
         own = self.membership.report(self._discovery.stretch, now)
         return replace(report, members=own, problems=own.problems + report.problems, notes=own.notes + report.notes)
 
-    def _hear_door(self, message: bytes, now: float) -> list[bytes]:
-        return self.membership.hear_wire(message, now) if self.membership else []
+    def _hear_door(self, message: bytes, now: float, address: str) -> list[bytes]:
+        return self.membership.hear_wire(message, now, address) if self.membership else []
 
     def _enrol(self, now: float) -> None:
         settings, own = self.settings, self._roster.invitation

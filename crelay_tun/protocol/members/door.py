@@ -32,7 +32,7 @@ IDLE_SECONDS: Final = 16.0  # and otherwise, in a small mesh
 TELL_SECONDS: Final = 5.0  # for which calls bear the notice, after news or a sign of someone without it
 STRANGE_SECONDS: Final = 60.0  # without frames under an unknown key, after which one is cause to call
 WELCOME_GROWTH: Final = 1.2  # of the time between answers to one knock, up to NEEDY_SECONDS: it may be a recording
-MAX_KNOCKS: Final = 512  # whose answers are timed
+MAX_KNOCKS: Final = 512  # whose answers are timed; and as many addresses of callers
 
 _HEAD: Final = Struct(">BHHQ")  # kind, the notice's serial, and the number and id of a call's sender, or of a knocker
 _HANDSHAKE_BYTES: Final = DH_BYTES + 16
@@ -52,7 +52,7 @@ class Porter:
         self._roster, self._take, self._rng, self._entropy = roster, take, rng, entropy
         self._interval, self._called_at = SOON, now
         self._tell_until = self._strange_at = -math.inf
-        self._answered: dict[tuple[int, bool], float] = {}  # by kind, and whether on a wire
+        self._answered: dict[tuple[int, str | None], float] = {}  # by kind and address: on a wire only the caller hears
         self._welcomed: dict[tuple[bytes, bool], tuple[float, float]] = {}  # when it last was, and the gap to keep
         self._noise: Initiator | None = None
         self._knock = b""
@@ -80,17 +80,20 @@ class Porter:
         self._interval = min(longest, GROWTH * self._interval)
         return [self._call(own, now), knock] if knock else [self._call(own, now)]
 
-    def hear(self, own: Invitation, message: bytes, wired: bool, now: float) -> bytes | None:
-        """The answer, which may be empty. None if the message is not from a node that was ever invited."""
+    def hear(self, own: Invitation, message: bytes, address: str | None, now: float) -> bytes | None:
+        """The answer, which may be empty. None if the message is not from a node that was ever invited.
+
+        `address` is the sender's on a wire, and None on a radio.
+        """
         body = message[:-TAG_BYTES]
         if len(body) < _HEAD.size or not compare_digest(own.realm.door.frame_tag(body), message[-TAG_BYTES:]):
             return None
         kind, serial, number, node = _HEAD.unpack_from(body)
         try:
             if kind == CALL:
-                return self._hear_call(own, serial, number, node, body[_HEAD.size :], wired, now)
+                return self._hear_call(own, serial, number, node, body[_HEAD.size :], address, now)
             if kind == KNOCK and serial == own.news.notice.serial and own.news.whole:
-                return self._hear_knock(own, body, wired, now)
+                return self._hear_knock(own, body, address is not None, now)
             if kind == WELCOME and node == own.certificate.id and self._noise:
                 news = News(own.news.notice, self._noise.finish(body[_HEAD.size :])[0])
                 if news.whole:
@@ -100,7 +103,7 @@ class Porter:
         return b""
 
     def _hear_call(
-        self, own: Invitation, serial: int, number: int, node: int, raw: bytes, wired: bool, now: float
+        self, own: Invitation, serial: int, number: int, node: int, raw: bytes, address: str | None, now: float
     ) -> bytes:
         if raw and serial >= own.news.notice.serial and raw != own.news.notice.raw:
             self._take(News(own.realm.notice(raw), own.news.secret), now)
@@ -114,9 +117,11 @@ class Porter:
             answer = self._own_knock(own)
         else:
             answer = b"" if raw and serial > notice.serial else self._call(own, now)
-        if not answer or now - self._answered.get((answer[0], wired), -math.inf) < SOON:
+        if not answer or now - self._answered.get((answer[0], address), -math.inf) < SOON:
             return b""
-        self._answered[answer[0], wired] = now
+        self._answered[answer[0], address] = now
+        if len(self._answered) > MAX_KNOCKS:
+            del self._answered[next(iter(self._answered))]
         return answer
 
     def _hear_knock(self, own: Invitation, body: bytes, wired: bool, now: float) -> bytes:

@@ -109,7 +109,7 @@ class Membership:
             return False
         attempt = 0
         while found := envelope.unwrap(raw, attempt, True):
-            answer = self._porter.hear(self.own, found[1], False, now)
+            answer = self._porter.hear(self.own, found[1], None, now)
             if answer is not None:
                 if answer:
                     self._queue(radio, answer, now + JITTER * self._rng.random())
@@ -117,8 +117,8 @@ class Membership:
             attempt += 1
         return name == own
 
-    def hear_wire(self, message: bytes, now: float) -> list[bytes]:
-        answer = self._porter.hear(self.own, message, True, now)
+    def hear_wire(self, message: bytes, now: float, address: str = "") -> list[bytes]:
+        answer = self._porter.hear(self.own, message, address, now)
         return [answer] if answer else []
 
     def note_foreign(self, frames: int, now: float) -> None:

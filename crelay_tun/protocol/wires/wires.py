@@ -50,7 +50,7 @@ class Wires:
         discovery: Discovery,
         switch: Switch,
         counters: Counters,
-        hear_news: Callable[[bytes, float], list[bytes]],
+        hear_news: Callable[[bytes, float, str], list[bytes]],
         entropy: Callable[[int], bytes],
         now: float,
     ) -> None:
@@ -182,7 +182,8 @@ class Wires:
     def _meet(self, door: int, place: Place, datagram: bytes, now: float) -> None:
         porch, meeting, kind = self._doors[door], self._meeting, datagram[0]
         if kind == NEWS:
-            self.posts += [(door, place, [bytes([NEWS]) + answer]) for answer in self._hear_news(datagram[1:], now)]
+            answers = self._hear_news(datagram[1:], now, place[0])
+            self.posts += [(door, place, [bytes([NEWS]) + answer]) for answer in answers]
             return
         if kind == WELCOME:
             if terms := meeting.finish(datagram, door):

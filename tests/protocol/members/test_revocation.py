@@ -10,6 +10,7 @@ from crelay_tun.lab.sim.crelay import Simulation
 from crelay_tun.lab.sim.network import Conditions
 from crelay_tun.lab.topology import load
 from crelay_tun.protocol.members import door, rotation
+from crelay_tun.protocol.wires.doors import NEWS
 from crelay_tun.secure.certificates import News
 from crelay_tun.secure.keys import MeshKey
 from tests.protocol.harness import with_fcs
@@ -167,6 +168,24 @@ def test_the_revoked_node_cannot_crowd_the_news_out_of_the_door():
         assert air.nodes["a"].membership.hear_wire(body + key.frame_tag(body), air.now) == []
         air.run(0.002)
     assert air.disks["b"] == news
+
+
+def test_the_revoked_node_cannot_use_up_a_listeners_answers_to_a_stale_peer():
+    air = KeyedAir(bare="hsx")
+    cable = air.peer("s", "h")
+    air.run(1)
+    del air.nodes["s"], air.nodes["x"]
+    news = air.revoke("x", at="h")
+    air.run(rotation.DROP_SECONDS + 5)
+    air.restart("s")
+    body = door._head(door.CALL, air.invitations["x"])
+    call = bytes([NEWS]) + body + air.authority.realm.door.frame_tag(body)
+    air.astray.clear()
+    for _ in range(1000):
+        air.hand("h", cable, call)
+        air.run(0.001)
+    assert air.disks.get("s") == news
+    assert 0 < len(air.astray) <= 1 + 1 / door.SOON
 
 
 def test_a_revoked_node_that_knocks_with_its_own_certificate_or_a_borrowed_one_is_not_welcomed():
