@@ -57,7 +57,7 @@ def model_burst(link, rates):
 
     medium = Medium(line(2, link), dict.fromkeys(("n1", "n2"), RATES["6"]), Radios(), rng, heard, lambda *_: None)
     for step in range(MODEL_FRAMES):
-        medium.offer("n1", blank, rng.choice(rates), step)
+        medium.offer("n1", blank, rng.choice(rates), float(step))
         medium.advance(step + 0.5)
     return statistics.fmean(bursts)
 

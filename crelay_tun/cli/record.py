@@ -1,6 +1,7 @@
 """`record` and `report`: keep what a node hears, and say what it shows."""
 
 import dataclasses
+import os
 import shlex
 import signal
 import sys
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 LONGEST_SECONDS, LONGEST_TEST = 86400, 600  # test frames take air from everyone on the channel
+NICENESS = 10  # on one core, the daemon comes first
 MOST_MEGABYTES = 2000  # about as many frames as a report reads
 
 
@@ -50,6 +52,7 @@ def record(
     live = sys.stderr.isatty()
     if live:
         print(f"Recording for {seconds:g} s; Ctrl-C ends it sooner.", file=sys.stderr)
+    os.nice(NICENESS)
     recorder.run(file, seconds, int(megabytes * 1e6), _show if live else lambda _: None)
     done = recorder.progress
     if live:

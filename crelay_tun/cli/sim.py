@@ -194,6 +194,8 @@ def _cases(topology: Path | None, paper: bool, sweep: bool, damaged: str | None,
     if sweep:
         return tuple(Case(mesh.name, (mesh,)) for mesh in map(pair, SWEEP_DB))
     if topology is not None:
+        if topology.suffix == ".pcapng":
+            raise UserError(f"{topology} is a recording, not a topology; give it with --replay")
         mesh = load(topology)
         if len(mesh.nodes) > MAX_NODES:
             raise UserError(f"{topology} has {len(mesh.nodes)} nodes, and a mesh holds {MAX_NODES}; take a part of it")

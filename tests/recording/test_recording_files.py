@@ -82,6 +82,7 @@ def test_sim_replays_a_file_beside_wifi(run, tmp_path):  # noqa: F811
     assert case["terrain"] and "test frames from one sender are replayed" in case["assumptions"][0]
     assert (case["flows"][0]["source"], case["flows"][0]["goal"]) == ("sender", "recorder")
     assert all(0 < system["mbit_per_s"] < 12 and not system["corrupt"] for system in case["systems"].values())
+    assert "give it with --replay" in run("sim", file).error
     assert "cannot be combined" in run(*words, "--sweep").error
     file.write_bytes(good().bytes())
     assert "at rate 6 alone" in run(*words, "--rate", "54").error

@@ -32,7 +32,6 @@ GATHER_SECONDS = 0.01  # for which frames wait in the kernel, which stamps their
 BATCH = 256  # frames from one radio before the others have their turn
 BUFFER_BYTES = 8 << 20  # a few seconds of a busy link, for a slow disk or a busy CPU
 CLOSING_BYTES = 1024  # kept free for each radio's last statistics
-NICENESS = 10  # on one core, the daemon comes first
 COUNTERS = {  # of `status`, that the file keeps
     "packets": ("delivered", "relayed", "repaired", "overheard"),
     "bytes": ("delivered", "saved_by_repair", "saved_by_overhearing"),
@@ -127,7 +126,6 @@ class Recorder:
         self.progress.ended = "interrupt"
 
     def run(self, path: Path, seconds: float, most_bytes: int, show: Callable[[Progress], None]) -> None:
-        os.nice(NICENESS)
         self._most_bytes = most_bytes
         try:
             with _create(path) as self._file:

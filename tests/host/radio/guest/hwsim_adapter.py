@@ -16,6 +16,8 @@ from crelay_tun.host.radio.capture import open_socket
 from crelay_tun.host.radio.radio import Radio
 from crelay_tun.host.radio.radiotap import injection_header
 from crelay_tun.host.radio.settings import Sending
+from crelay_tun.host.recording import recorder
+from crelay_tun.lab.recorded import recording, report
 from crelay_tun.protocol.phy import RATES
 from tests.host.radio.bench import asking
 from tests.host.radio.frames import marked
@@ -269,3 +271,19 @@ def test_a_survey_finds_the_busy_channel_and_restores_the_adapter(cards):
     assert cards[0].looks() == before
     assert checks.misgivings(asking("wlan1", "auto", channel="6")) is None
     assert "radar" in checks.misgivings(asking("wlan1", "auto", channel="52"))
+
+
+def test_two_radios_record_each_others_test_frames(cards, monkeypatch, tmp_path):
+    with radio() as one, radio("wlan2") as other:
+        same = {"up": True, "rate": "auto", "frequency_mhz": 2437, "max_frame": 2280}
+        status = {"interface": "crelay0", "radios": [same | {"monitor": r.state().interface} for r in (one, other)]}
+        status |= {group: dict.fromkeys(keys, 0) for group, keys in recorder.COUNTERS.items()} | {"uptime_seconds": 1}
+        monkeypatch.setattr(recorder, "ask", lambda *_: status)
+        recorder.Recorder(None, test=True).run(tmp_path / "x", 0.5, 10**7, print)
+    radios = report.document(recording.load(tmp_path / "x"))["radios"]
+    assert len(radios) == 2
+    for heard in radios:
+        (link,) = heard.pop("links")
+        print(heard, link["frames"])
+        assert (heard["driver"], link["erasure"], link["damaged"]) == ("mac80211_hwsim", 0, 0)
+        assert len(link["rates"]) == len(RATES) and not link["rates_replaced"] and heard["echoed"] > 0.9

@@ -4,7 +4,6 @@ n1 10.77.0.1  ~~~  n2 10.77.0.2  ~~~  n3 10.77.0.3
 """
 
 import contextlib
-import json
 import os
 import socket
 import subprocess
@@ -50,7 +49,7 @@ def mesh(tmp_path):
         card.unplug()
 
 
-def test_ping_and_tcp_cross_the_mesh_through_an_unplugging_and_the_adapters_are_restored(mesh, tmp_path):
+def test_ping_and_tcp_cross_the_mesh_through_an_unplugging_and_the_adapters_are_restored(mesh):
     (first, relay, last), daemons, before = mesh
 
     def answered():
@@ -62,17 +61,6 @@ def test_ping_and_tcp_cross_the_mesh_through_an_unplugging_and_the_adapters_are_
     until(answered, PATIENCE)
     assert "channel 6 (2437 MHz)" in relay.sh("iw dev")
     assert " 0% packet loss" in first.sh("ping -c 3 -W 10 -s 1472 10.77.0.3")
-
-    words = [COMMAND, "record", "--test", "--seconds", "8"]
-    files = {card: tmp_path / f"{card.namespace}.pcapng" for card in (first, relay)}
-    recorders = [subprocess.Popen([*card.prefix.split(), *words, file]) for card, file in files.items()]
-    assert [recorder.wait(PATIENCE) for recorder in recorders] == [0, 0]
-    (heard,) = json.loads(sh(f"{COMMAND} report --json {files[relay]}"))["radios"]
-    tested = heard["links"][0]
-    print({key: value for key, value in heard.items() if key != "links"}, tested["frames"], tested["erasure"])
-    assert (heard["driver"], heard["frequency_mhz"], tested["source"]) == ("mac80211_hwsim", 2437, "test")
-    assert len(tested["rates"]) == 20 and not tested["rates_replaced"] and not tested["damaged"]
-    assert heard["echoed"] > 0.9
 
     data = os.urandom(200_000)
     with socket_in(last) as listener, socket_in(first) as sender:
