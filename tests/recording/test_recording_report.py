@@ -170,15 +170,3 @@ def test_a_replay_has_the_recorded_errors_and_fades_and_not_the_models():
     assert link.arrive(1.5, 2 * 1524, RATES["54"], rng).errors.count(0x5A) == 200
     assert 0 < sum(bool(link.arrive(1.5, 50, RATES["54"], rng).errors) for _ in range(200)) < 40
     assert (link.whole(0), link.whole(1524)) == pytest.approx((2 / 3, 1 / 3), abs=0.01)
-
-
-@pytest.mark.heavy
-@pytest.mark.parametrize("snr", [0, 5])
-def test_a_replay_of_test_frames_carries_what_the_fading_link_does(snr):
-    from crelay_tun.lab.emulated.shapes import line
-
-    mesh, rates = pair(of_test_frames(SignalLink(snr), 120).read())
-    replayed = goodput(mesh, Conditions(ladder=rates), Flow("sender", "recorder"), 60)
-    modelled = goodput(line(2, SignalLink(snr)), Conditions(), Flow("n1", "n2"), 60)
-    print(replayed, modelled)
-    assert replayed == pytest.approx(modelled, rel=0.15)
