@@ -87,7 +87,7 @@ class Node:
         for transceiver in self._transceivers:
             own = own or transceiver.wrote(frame.counter)
         if self._unsure and (own or _sent_once(frame)):
-            self._sharing.note(link, frame.label, frame.counter, now)
+            self._sharing.heard(link, frame.label, frame.counter, not own and radio[1].is_live(frame), now)
         if not own:
             radio[1].receive(link, frame, raw, signal_dbm, mbps, now)
 

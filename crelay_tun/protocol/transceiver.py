@@ -104,6 +104,10 @@ class Transceiver:
         self._greeter.send_at(Port(self.link.slowest, self._rates, self.radios[0].max_body), now)
         self._relay.reconfigure(self._settings)
 
+    def is_live(self, frame: Frame) -> bool:
+        neighbour = self.neighbours.table.get(frame.label)
+        return neighbour is not None and neighbour.expects(frame)
+
     def wrote(self, counter: int) -> bool:
         return self._writer.wrote(counter)
 

@@ -25,6 +25,11 @@ class Sharing:
             self.changed |= pair not in self._shared
             self._shared[pair] = now
 
+    def heard(self, radio: int, label: int, counter: int, live: bool, now: float) -> None:
+        """A frame that is not known to be live may be a recording, which can be played on any two channels."""
+        if live or (label, counter) in self._recent:
+            self.note(radio, label, counter, now)
+
     def age(self, now: float) -> None:
         for pair in [pair for pair, when in self._shared.items() if now - when > MEMORY]:
             del self._shared[pair]

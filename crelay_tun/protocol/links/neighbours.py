@@ -39,14 +39,17 @@ class Neighbour:
     believed: bool = True
     port: int = 0  # its number for this channel
 
+    def expects(self, frame: Frame) -> bool:
+        return self.believed and 0 < (frame.counter - self.counter) % wire.COUNTER_MODULUS <= COUNTER_WINDOW
+
     def follow(
         self, frame: Frame, size: int, errors: int, signal: float | None, mbps: float | None, now: float
     ) -> bool:
         """Measure a frame with this label, if its counter shows it to be live."""
-        gap = (frame.counter - self.counter) % wire.COUNTER_MODULUS
-        if not (self.believed and 0 < gap <= COUNTER_WINDOW):
+        if not self.expects(frame):
             return False
         if self.up:
+            gap = (frame.counter - self.counter) % wire.COUNTER_MODULUS
             long_gap = min(gap, (frame.long_count - self.long_count) & 0xFF)
             self.meter.count(gap, long_gap, frame.size, max(1, errors) if frame.damaged else 0)
         else:  # the gap was an outage, which says nothing of the link as it is now

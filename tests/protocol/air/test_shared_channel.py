@@ -6,7 +6,7 @@ import pytest
 
 from crelay_tun.protocol.air.sharing import MEMORY
 from crelay_tun.protocol.settings import Radio
-from tests.protocol.harness import Air
+from tests.protocol.harness import Air, with_fcs
 
 
 def shares(air, name):
@@ -84,3 +84,17 @@ def test_antennas_that_face_different_ways_each_serve_their_neighbour():
     air.run(2)
     assert (air.delivered["c"], air.delivered["a"]) == (there, back)
     assert len(air.segments("b")) == 40
+
+
+def test_recordings_played_on_two_channels_do_not_join_them():
+    air = Air("a-b", channels={"b": "12"}).ready("ab", settle=4)
+    air.send("a", "b", 5)
+    air.run(3)
+    recording = [sent.raw for sent in air.log]
+    air.start("b")
+    air.run(2)
+    for raw in recording:
+        for radio in 0, 1:
+            air.inject("b", with_fcs(raw), radio=radio)
+    air.run(0.1)
+    assert shares(air, "b") == {0: (), 1: ()}
