@@ -19,8 +19,8 @@ from crelay_tun.lab.channel import ChannelLink
 from tests.recording.made import of_test_frames, of_traffic
 
 LINK = ChannelLink(0.1, 0.5)
-SEEDS = of_test_frames(LINK, 1, ["6"], echo_share=0.2).blocks[:50], of_traffic(LINK, 0.1, "1").blocks
-SEEDS = SEEDS[0], SEEDS[1][:2] + SEEDS[1][50:90]
+MESH = of_traffic(LINK, 0.1, "1").blocks
+SEEDS = [of_test_frames(LINK, 1, ["6"], echo_share=0.2).blocks[:50], MESH[:2] + MESH[50:90]]
 
 
 def spoil(data, source):
