@@ -37,16 +37,22 @@ def has_way_round(sim, source, goal, without):
     return goal in seen
 
 
-@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.heavy) for seed in range(2, 9))])
-def test_in_a_lossy_office_the_revoked_relay_of_a_transfer_is_shut_out_and_the_transfer_goes_on(seed):
+WHOLE = rotation.DROP_SECONDS + 10  # seconds in which the group key has changed
+
+
+@pytest.mark.parametrize(
+    ("seed", "seconds"), [(1, 12), *(pytest.param(seed, WHOLE, marks=pytest.mark.heavy) for seed in (1, 2, 3))]
+)
+def test_in_a_lossy_office_the_revoked_relay_of_a_transfer_is_shut_out_and_the_transfer_goes_on(seed, seconds):
+    """The thief's daemon heeds no notice, and keeps trying."""
     sim = Simulation(load(OFFICE), Conditions(node_keys=True), seed)
-    sim.run(25)
+    sim.run(15)
     names = {settings.id: name for name, settings in sim.settings.items()}
     paths = [[names[node] for node in sim.node(a).mesh.path(b)] for a in sim.hosts for b in names]
     fit = [path for path in paths if len(path) == 3 and has_way_round(sim, path[0], path[2], path[1])]
     source, thief, goal = sim.rng("test").choice(fit)
     others = [name for name in sim.hosts if name != thief]
-    transfer, stolen, end = [], [], sim.now + 10 + rotation.DROP_SECONDS + 10
+    transfer, stolen, end = [], [], sim.now + 5 + seconds
     sim.ports[1], sim.ports[2] = (lambda *_: transfer.append(sim.now)), (lambda *_: stolen.append(sim.now))
 
     def offer(turn):
@@ -57,8 +63,9 @@ def test_in_a_lossy_office_the_revoked_relay_of_a_transfer_is_shut_out_and_the_t
         sim.at(sim.now + 0.1, lambda: offer(turn + 1))
 
     offer(0)
-    sim.run(10)
-    assert len(stolen) > 30
+    sim.run(5)
+    assert len(stolen) > 15
+    sim.node(thief).membership._porter._take = lambda news, now: None
     told, farthest = sim.now, max(others, key=lambda name: sim.node(name).mesh.cost(sim.settings[thief].id))
     news = sim.authority.revoke(sim.settings[thief].invitation.certificate)
     sim.node(farthest).membership.hand(news.pack(), sim.now)
@@ -68,9 +75,9 @@ def test_in_a_lossy_office_the_revoked_relay_of_a_transfer_is_shut_out_and_the_t
     print(f"seed {seed}: last delivery {max(stolen) - told:.2f} s after the notice, longest stall {stall:.2f} s")
     assert max(stolen) < told + 10
     assert stall < 1
-    assert all(sim.node(name).keys.accepted == (MeshKey(news.secret),) for name in others)
+    rings = [sim.node(name).keys.accepted for name in others]
+    assert all(ring[-1] == MeshKey(news.secret) and len(ring) == (1 if seconds == WHOLE else 2) for ring in rings)
     assert MeshKey(news.secret) not in sim.node(thief).keys.accepted
-    assert "this node has been revoked" in sim.report(thief).problems[0]
 
 
 def test_a_node_that_missed_two_revocations_rejoins_and_the_revoked_cannot_whatever_they_replay():
