@@ -115,6 +115,8 @@ class Origin:
         self.label, self._must_tell = label, True
 
     def tick(self, heard: dict[Key, Heard], wires: dict[int, Wired], reachable: Container[int], now: float) -> None:
+        if now < self._roster.wary_until:
+            return  # signed link state is dear, so the first waits until it can tell of most neighbours at once
         links = {key: each.link for key, each in heard.items()}
         holder = self._database.labelled.get(self.label)
         if holder is not None and holder.member.id < self.member.id:
