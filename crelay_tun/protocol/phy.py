@@ -1,7 +1,7 @@
 """The 802.11 rates that a node can send at, and the air time that a frame takes at each."""
 
 from dataclasses import dataclass, replace
-from typing import Final, NamedTuple
+from typing import Final
 
 FCS_BYTES: Final = 4
 MAC_BYTES: Final = 28  # the 802.11 header and FCS around a frame's body
@@ -46,12 +46,7 @@ class Phy:
         return self.wait + self.preamble + 8e-6 * size / self.mbps
 
 
-class Outgoing(NamedTuple):
-    """A frame as it leaves the core."""
-
-    link: int  # which of the node's links is to send it
-    rate: Phy
-    frame: bytes
+Outgoing = tuple[int, Phy, bytes]  # a frame as it leaves the core, after the index of its radio and its rate
 
 
 _DSSS: Final = ((1, "dbpsk"), (2, "dqpsk"), (5.5, "cck-5.5"), (11, "cck-11"))

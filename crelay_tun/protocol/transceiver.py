@@ -184,9 +184,9 @@ class Transceiver:
             self._sending = self.port if radios is None else radios[0]
             counter = self._writer.counter + (0 if built.counted else UNCOUNTED)
             rate = link.send(built.ticket, built.rate, built.frame, counter, built.has_data, now)
-            frames.append(Outgoing(self._sending, rate, built.frame))
+            frames.append((self._sending, rate, built.frame))
             if radios is not None:
-                frames += [Outgoing(radio, rate, built.frame) for radio in radios[1:]]
+                frames += [(radio, rate, built.frame) for radio in radios[1:]]
             if self.sent is not None and built.counted:
                 self.sent(self._sending, self._greeter.label, self._writer.counter % wire.COUNTER_MODULUS, now)
             again = True

@@ -61,7 +61,8 @@ class Link:
 
     def report(self) -> LinkReport:
         stuck, body = self._driver.stuck, self._body
-        ignored = tuple(rate.name for rate in self._driver.asked if rate not in self.rates and not stuck)
+        asked = () if stuck or self.rates is self._driver.asked else self._driver.asked
+        ignored = tuple(rate.name for rate in asked if rate not in self.rates)
         name, totals = stuck.name if stuck else None, (self._sent_seconds, self._heard_seconds)
         return LinkReport(body.limit, body.found, name, ignored, self._pacer.verdict, (), *totals)
 

@@ -66,7 +66,7 @@ class Database:
 
     def has_gaps(self) -> bool:
         """Whether some link leads from a node whose own link state is missing."""
-        return any(state.links.keys() - self.labelled.keys() for state in self.states.values())
+        return any(label not in self.labelled for state in self.states.values() for label in state.links)
 
     def install(self, state: LinkState, lifetime: float, now: float) -> None:
         node, old = state.member.id, self.states.get(state.member.id)

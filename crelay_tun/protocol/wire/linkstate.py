@@ -179,6 +179,7 @@ def unpack_rates(mask: int) -> tuple[Phy, ...]:
     return tuple(rate for bit, rate in enumerate(every) if mask >> bit & 1)
 
 
+@lru_cache(maxsize=512)  # a node floods the same addresses again and again
 def _interface(value: bytes) -> Interface:
     try:
         return ipaddress.ip_interface((ipaddress.ip_address(value[:-1]), value[-1]))

@@ -11,7 +11,7 @@ import pytest
 
 from crelay_tun.host.radio import _sockets, batches
 from crelay_tun.host.radio.radiotap import injection_header
-from crelay_tun.protocol.phy import RATES, Outgoing
+from crelay_tun.protocol.phy import RATES
 from crelay_tun.protocol.wire import constants as wire
 from tests.host.radio.bench import Rig, Tap, isolated
 from tests.host.radio.frames import ECHO, heard, marked
@@ -82,10 +82,10 @@ def test_a_frame_that_has_waited_says_when_it_came():
 @isolated
 def test_frames_written_together_keep_their_order_and_rates_though_the_queue_overflows():
     tap, rates = Tap(), [RATES["1"], RATES["54"], RATES["mcs3"]]
-    frames = [Outgoing(0, rates[n % 3], marked()) for n in range(1050)]  # a TAP device holds 1000
+    frames = [(0, rates[n % 3], marked()) for n in range(1050)]  # a TAP device holds 1000
     with Rig(rate="auto") as rig:
-        rig.write_all([*frames[:40], Outgoing(0, rates[0], marked(3000)), *frames[40:50]], 0)
-        tap.give(ECHO + frames[7].frame)
+        rig.write_all([*frames[:40], (0, rates[0], marked(3000)), *frames[40:50]], 0)
+        tap.give(ECHO + frames[7][2])
         assert [echo for *_, echo in rig.read()] == [True]
         rig.write_all(frames[50:], 0)
         first = tap.sent()
