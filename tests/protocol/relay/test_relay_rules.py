@@ -47,9 +47,9 @@ def test_a_damaged_packet_gets_only_the_parity_that_its_status_asks_for():
     packets = air.send("a", "b")
     air.run(1)
     data, repair = air.segments("a")
-    [(_, [held])] = next(sent.statuses for sent in air.log if sent.statuses)
-    assert (held.start, held.end) == (0, data.end)
-    assert (repair.start, repair.end) == (data.end, data.end + 2 * held.errors)
+    [(_, [(start, end, errors)])] = next(sent.statuses for sent in air.log if sent.statuses)
+    assert (start, end) == (0, data.end)
+    assert (repair.start, repair.end) == (data.end, data.end + 2 * errors)
     assert air.delivered["b"] == packets
     assert air.nodes["b"].counters.saved_by_repair == data.size - repair.length
 
