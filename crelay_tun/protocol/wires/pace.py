@@ -111,7 +111,8 @@ class Pace:
         if telling or sample > self.rate:
             self._samples.append(sample)
             self.rate = max(self._samples)
-        standing = self._least > CHOKED_DELAY * self.delay + HOST_SECONDS and self._delivered >= 2 * FIRST_WINDOW
+        loaded = telling or self._delivered >= 2 * FIRST_WINDOW  # a lone datagram may be late for any reason
+        standing = loaded and self._least > CHOKED_DELAY * self.delay + HOST_SECONDS
         choked = standing or (telling and self._lost > CHOKED_LOSS * self._delivered)
         if telling or choked:
             self._filled_at = now
