@@ -22,6 +22,7 @@ import time
 
 from crelay_tun.lab.emulated.mesh import Mesh
 from crelay_tun.lab.emulated.shapes import line
+from crelay_tun.lab.emulated.station import wait_for
 from crelay_tun.lab.terrain import SignalLink
 from tests.page.viewers import PHONE, Browser, Reader
 
@@ -29,6 +30,7 @@ STEP_DB, NEAR_DB = 6, 1
 STEPS = 12
 PAGES = 10
 SPAN = 5.0  # seconds of one turn
+OPENING = 1.0  # seconds in which the packets that opened the pages clear the air
 LAPSE = 5.0  # seconds after the last page, until the meter's frames have stopped
 WATCH = """
 window.seen = [];
@@ -99,13 +101,15 @@ def pages(host, where, updates):
 
     def read():
         with contextlib.suppress(ConnectionError), Reader(host, where, "n2") as reader:
+            next(iter(reader))
             readers.append(reader)
             for update in reader:
                 updates.append(update)
 
     for _ in range(PAGES):
         threading.Thread(target=read, daemon=True).start()
-    time.sleep(0.5)
+    wait_for(lambda: len(readers) == PAGES, "the pages to open")
+    time.sleep(OPENING)
     yield
     for reader in readers:
         reader.hang_up()
@@ -121,9 +125,9 @@ def cost(mesh, options):
         print(f"  {alone[-1]:.2f}, then {watched[-1]:.2f}")
     losses = [1 - less / more for more, less in zip(alone, watched, strict=True)]
     loss, error = statistics.mean(losses), statistics.stdev(losses) / len(losses) ** 0.5
-    readings = sum("aim" in update for update in updates) / PAGES / options.turns / (SPAN + 0.5)
+    readings = sum("aim" in update for update in updates) / PAGES / options.turns / (SPAN + OPENING)
     print(f"{statistics.mean(alone):.2f} Mbit/s alone, {statistics.mean(watched):.2f} with {PAGES} pages")
-    print(f"cost {loss:.1%}, standard error {error:.1%}; each page got {readings:.1f} readings a second")
+    print(f"cost {loss:.1%}, standard error {error:.1%}; each page got {readings:.2f} readings a second")
     return loss < 0.05 and readings > 0
 
 

@@ -164,7 +164,7 @@ def test_pages_across_the_mesh_share_a_little_air(host, staged):
         for thread in threads:
             thread.join()
     least_air = air.PACKETS_AROUND * staged.shown.report.routes[0].cost
-    assert updates[0]["slowed"]
+    assert sum(update.get("slowed", False) for update in updates) >= len(far)
     assert (
         1 <= sum("aim" in update for update in updates) <= 1 + (time.monotonic() - began) * air.IDLE_SHARE / least_air
     )

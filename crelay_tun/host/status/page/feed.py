@@ -52,7 +52,7 @@ class _Viewer:
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, GONE_SECONDS * 1000)
         self.unsent = web.head(HTTPStatus.OK, _FIELDS) + _GZIP_HEADER  # one update at most
         self.picture = b""  # the last that it was given
-        self.pace = (0, False)
+        self.pace: tuple[int, bool] | None = None
         self.packet_seconds = 0.0  # of air, for a full packet to reach it
         self.served = 0.0
         self._located = -math.inf
@@ -156,22 +156,24 @@ class Feed:
 
     def _serve(self, viewer: _Viewer, meter: bytes, round_seconds: float) -> None:
         now = time.monotonic()
-        if viewer.unsent:
+        new = viewer.pace is None  # and is told at once how long it may have to wait
+        if viewer.unsent and not new:
             viewer.flush()
-        if viewer.unsent or (viewer.packet_seconds and now < self._air_due):
             return
-        update = meter
-        if viewer.picture is not self._picture:
-            viewer.picture, update = self._picture, self._picture + meter
-        if not update:
+        update = b""
+        if not viewer.packet_seconds or now >= self._air_due:
+            update = meter if viewer.picture is self._picture else self._picture + meter
+        if update:
+            viewer.picture, viewer.served = self._picture, now
+            if viewer.packet_seconds:
+                rest = air.rest_after(len(update), viewer.packet_seconds, self._traffic)
+                self._air_due = max(self._air_due, now - TICK_SECONDS) + rest
+        elif not new:
             return
-        wait = round_seconds if viewer.packet_seconds else 0.0
+        wait = max(round_seconds, self._air_due - now) if viewer.packet_seconds else 0.0
         # Twice the wait, since other traffic may start; the page connects anew if even that passes.
         pace = math.ceil(self._picture_seconds + 2 * wait), wait > PICTURE_SECONDS
         if pace != viewer.pace:
             viewer.pace, update = pace, _line(within=pace[0], slowed=pace[1]) + update
-        if viewer.packet_seconds:
-            rest = air.rest_after(len(update), viewer.packet_seconds, self._traffic)
-            self._air_due = max(self._air_due, now - TICK_SECONDS) + rest
-        viewer.unsent, viewer.served = update, now
+        viewer.unsent += update
         viewer.flush()

@@ -2,7 +2,7 @@
 
 const RETRY_MS = 2000;
 const GRACE_MS = 3000; // beyond the time within which the daemon has promised its next line
-const FIRST_MS = 30000; // for the first line, which may have to wait for its turn on the air
+const FIRST_MS = 15000; // for the first line
 
 export class Feed {
   #take;

@@ -18,8 +18,8 @@ const node = (id) => mesh?.nodes.find((each) => each.id === id);
 
 function take(update) {
   $("trouble").hidden = true;
-  document.body.classList.remove("stale");
   if (update.mesh) {
+    document.body.classList.remove("stale");
     if (mesh) showTraffic(update.mesh, mesh);
     mesh = readMesh(update.mesh);
     showHealth(mesh);
