@@ -10,7 +10,7 @@ from crelay_tun.protocol.report import RouteReport
 # one update cost the transfer about as much as ten full packets, or 9 ms.
 PACKETS_AROUND, LEAST_AROUND = 10, 0.009
 # Of the air, for all such viewers together: while this node carries other traffic, and while it does not.
-BUSY_SHARE, IDLE_SHARE = 0.01, 0.05
+BUSY_SHARE, IDLE_SHARE = 0.005, 0.05
 BUSY_LOAD = 0.1  # of what the viewer's path carries; the updates' own bytes stay well under this
 FRESH_SECONDS = 15.0  # between two snapshots that still tell the load
 
