@@ -50,6 +50,7 @@ class Relay:
         self._junction = Junction(link.index, self._mesh, switch)
         self.unhurried = False  # whether no stream in use waits on this host, round by round
         self._tuning, self._entropy, self._quota = settings.tuning, entropy, Quota()
+        self._certified = settings.invitation is not None
         self._receiver = Receiver(settings, counters, self._junction.arrive)
         self._sources = Sources(settings, self._mesh, switch, link, self._quota, counters, self._open, self._drop)
         self._outbox = Outbox(self.streams, self._sources, link, greeter.lose)
@@ -75,6 +76,7 @@ class Relay:
         self._outbox.fill(draft, ticket, now, again)
 
     def reconfigure(self, settings: Settings) -> None:
+        self._certified = settings.invitation is not None
         self._receiver.configure(settings)
         self._sources.configure(settings)
         for route in [stream.route for stream in self.streams.values()]:
@@ -141,6 +143,8 @@ class Relay:
 
     def _can_take(self, stream: Stream, count: int, live: bool) -> bool:
         """A packet is acknowledged only if there is room for it, and at the end of its leg, somewhere to go."""
+        if self._certified and stream.labels[0] not in self._mesh.states:  # a revoked node gets no help
+            return False
         if stream.ends_here and not self._junction.can_take(stream, count):
             return False
         if self._stored + count > MAX_STORED:
