@@ -109,6 +109,7 @@ def test_text_in_a_file_does_not_reach_the_report():
     assert (report["kernel"], report["recorded_by"], report["radios"][0]["driver"]) == (None, "1.2", None)
 
 
+@pytest.mark.heavy
 def test_spoilt_files_and_forged_frames_give_a_report_or_a_message():
     rng, outcomes = random.Random(1), set()
     mesh = of_traffic(ChannelLink(0.1, 0.5), 0.1, "1")

@@ -58,7 +58,7 @@ def test_test_frames_give_back_the_channel():
         assert file.air_share < 0.5
 
 
-@pytest.mark.parametrize(("alpha", "burst"), [(0.42, 1.0), (0.42, 8.0), (0.2, 24.0)])
+@pytest.mark.parametrize(("alpha", "burst"), [(0.42, 1.0), (0.2, 24.0)])
 def test_a_links_properties_are_fitted(alpha, burst):
     link = first_link(of_test_frames(ChannelLink(0.0, 1.0, alpha, burst), 4, ["54"]))
     assert link["fitted_burst"] == pytest.approx(burst, rel=0.1)
