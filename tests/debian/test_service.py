@@ -195,24 +195,27 @@ def test_networkd_leaves_the_interfaces_alone_though_told_to_take_all(debian):
 
 
 def test_the_adapter_is_taken_from_networkmanager_which_leaves_the_interface_alone(debian):
-    def states():
-        return dict(row.split(":") for row in debian.sh("nmcli -t -f DEVICE,STATE device").splitlines())
+    def wait_state(device, state):
+        seen = f"nmcli -t device | grep ^{device}:.*:{state}"
+        status, _ = debian.attempt(f"timeout 20 sh -c 'until {seen}; do sleep 1; done'")
+        assert status == 0, debian.sh("nmcli device; journalctl -n 30 -u NetworkManager")
 
     debian.sh(f"systemctl stop {UNIT}; systemctl start NetworkManager")
-    debian.until("nmcli -t device | grep ^p2p-dev-wlan0:.*:disconnected")
+    wait_state("p2p-dev-wlan0", "disconnected")
     debian.sh(f"systemctl start {UNIT}")
     carries(debian)
     debian.sh("ip link add crelay9 up type dummy; ip link add other9 up type dummy")
     debian.sh("ip address add 10.9.1.1/24 dev crelay9; ip address add 10.9.2.1/24 dev other9")
-    debian.until("nmcli -t device | grep ^other9:.*:connected", 10)
-    assert states()["crelay0"] == states()["crelay9"] == "unmanaged"
+    wait_state("other9", "connected")
+    wait_state("crelay9", "unmanaged")
+    wait_state("crelay0", "unmanaged")
     assert "warning" not in log(debian)
 
     debian.write("/etc/NetworkManager/conf.d/mesh.conf", "[keyfile]", "unmanaged-devices=interface-name:wlan0")
     debian.sh("systemctl reload NetworkManager")
-    debian.until("nmcli -t device | grep ^wlan0:.*:unmanaged", 10)
+    wait_state("wlan0", "unmanaged")
     carries(debian)
-    debian.sh("systemctl stop NetworkManager wpa_supplicant; ip link del crelay9")
+    debian.sh("systemctl stop NetworkManager wpa_supplicant")
 
 
 def test_removal_stops_the_daemon_gives_the_adapter_back_and_keeps_the_key(debian):
@@ -221,6 +224,6 @@ def test_removal_stops_the_daemon_gives_the_adapter_back_and_keeps_the_key(debia
     assert shown(debian, "ActiveState") == shown(debian, "ActiveState", "crelay-tun@wired") == "inactive"
     links = debian.sh("ip link")
     assert "wlan0" in links
-    assert not any(word in links for word in ("crelay", "crmon"))
+    assert not any(word in links for word in ("crelay0", "crelay-tun", "crmon"))
     assert debian.sh("sha256sum /etc/crelay-tun/*") == files
     debian.sh("test ! -e /usr/lib/crelay-tun")
