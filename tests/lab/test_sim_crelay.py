@@ -133,7 +133,7 @@ def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ({"topology": None}, "or --paper"),
+        ({"topology": None}, "--sweep, --paper or --replay"),
         ({"paper": True}, "either"),
         ({"topology": None, "paper": True, "damaged": "0.3"}, "whole percentages"),
         ({"damaged": "30"}, "is for --paper"),

@@ -206,7 +206,8 @@ def test_a_revoked_node_that_knocks_with_its_own_certificate_or_a_borrowed_one_i
         own = air.invitations["x" if certificate else "b"]
         blind = replace(notice, revoked=0)
         own = replace(own, certificate=certificate or own.certificate, news=News(blind, own.news.secret))
-        knock = door.Porter(None, None, 0.0, air.rng, air.rng.randbytes).speak(own, False, 1.0, 0.0)[1]
+        roster = air.nodes["x"]._roster
+        knock = door.Porter(roster, None, 0.0, air.rng, air.rng.randbytes).speak(own, False, 1.0, 0.0)[1]
         assert bool(air.nodes["a"].membership.hear_wire(knock, air.now)) == welcomed
 
 
