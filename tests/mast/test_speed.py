@@ -90,6 +90,13 @@ def test_a_busy_cpu_is_blamed_only_if_the_air_has_room():
     assert limits(result)[1] == ("cpu", "ba") and "daemon on b" in result["in"]["limit"]["text"]
 
 
+def test_so_is_a_cpu_that_is_only_busier_than_the_air():
+    net = Net({"a-b": 15}, **SLOW)
+    net.cpu["b"] = 0.6
+    stall(net, "b")
+    assert limits(net.speed("a", "b"))[1] == ("cpu", "ba")
+
+
 @pytest.mark.heavy
 def test_idle_air_with_a_resting_cpu_is_the_drivers_doing():
     net = Net({"a-b": 15}, **SLOW)

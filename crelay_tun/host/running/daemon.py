@@ -1,6 +1,7 @@
 """A running node: set the host up, run the packet loop, answer other threads, reload, and clear up."""
 
 import copy
+import ctypes
 import dataclasses
 import faulthandler
 import gc
@@ -48,6 +49,14 @@ OVERLOADED = (
 )
 
 
+def _shed_start() -> None:
+    """Give back the memory that starting took, and spare later collections what is left."""
+    gc.collect()
+    gc.freeze()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # glibc's
+        trim(0)
+
+
 class Daemon:
     def __init__(self, source: Source, config: Config, credentials: Credentials) -> None:
         self._source, self._config, self._credentials = source, config, credentials
@@ -70,7 +79,7 @@ class Daemon:
             self._start(stack)
             self._announce()
             sys.setswitchinterval(SWITCH_SECONDS)
-            gc.freeze()
+            _shed_start()
             gc.set_threshold(GC_THRESHOLD)
             gc.enable()
             self._loop.run()

@@ -16,6 +16,7 @@ FULL_AIR = 0.8  # share of the time in use, from which a faster CPU would gain l
 IDLE_AIR = 0.5  # and below which something holds the frames back
 IDLE_WEAK_AIR = 0.2  # the same on a weak link, which idles while lost reports are waited for
 BUSY_CPU = 0.7  # share of the time without rest; two nodes that wait for each other never reach 1
+LEAST_CPU = 0.45  # the same if the air is in use for less; a node that is held up while it dozes seems to rest
 CROWDED = 0.25  # share of the time, or of the bytes, that others must take to be named
 NEARLY = 0.8  # share of what could be had, from which nothing is blamed
 
@@ -94,7 +95,7 @@ def find(
         mbps = 8e-6 * other / seconds
         return Limit("busy", (source, path[1]), f"{name(source)} was sending {mbps:.2g} Mbit/s of other traffic")
     busiest = max((node for node in path if node in nodes), key=lambda node: nodes[node].cpu)
-    if nodes[busiest].cpu >= BUSY_CPU and used < FULL_AIR:
+    if nodes[busiest].cpu >= max(LEAST_CPU, min(BUSY_CPU, used)) and used < FULL_AIR:
         at = min(path.index(busiest), len(path) - 2)
         return Limit(
             "cpu",
