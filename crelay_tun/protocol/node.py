@@ -213,8 +213,7 @@ class Node:
             transceiver = former.pop(radios[0].index, None) or Transceiver(
                 radios, settings, self._discovery, self._switch, self.aim, self.counters, now, self._rng, self._entropy
             )
-            transceiver.configure(radios, settings, self.membership, now)
-            transceiver.on_sending(self._sharing.note if self._unsure else None)
+            transceiver.configure(radios, settings, self.membership, self._sharing if self._unsure else None, now)
             self._transceivers.append(transceiver)
             for radio in radios:
                 reader = readers.get(radio.index) or Reader(settings.keys, self.counters)

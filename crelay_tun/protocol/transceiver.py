@@ -10,6 +10,7 @@ from crelay_tun.protocol.air.antennas import Antennas
 from crelay_tun.protocol.air.copies import Copies, Copy, combine
 from crelay_tun.protocol.air.link import Link
 from crelay_tun.protocol.air.pacer import Ticket
+from crelay_tun.protocol.air.sharing import Sharing
 from crelay_tun.protocol.air.timing import BUSY_HOST_DELAY, HOST_DELAY
 from crelay_tun.protocol.links.discovery import Discovery
 from crelay_tun.protocol.members.membership import Membership
@@ -38,10 +39,12 @@ UNCOUNTED: Final = 0x8000  # frames ahead, where no neighbour's reading will be 
 class _Built:
     """A frame on its way to the driver."""
 
-    def __init__(self, ticket: Ticket, rate: Phy, frame: bytes, has_data: bool, radios: list[int] | None) -> None:
+    def __init__(
+        self, ticket: Ticket, rate: Phy, frame: bytes, has_data: bool, radios: list[int] | None, counted: bool
+    ) -> None:
         self.ticket, self.rate, self.frame, self.has_data = ticket, rate, frame, has_data
         self.radios = radios  # that are to send it, where there is a choice
-        self.counted = True  # by the writer
+        self.counted = counted  # by the writer
 
 
 class Transceiver:
@@ -58,7 +61,7 @@ class Transceiver:
         entropy: Callable[[int], bytes],
     ) -> None:
         self.port, self.radios, self.deadline = radios[0].index, radios, now
-        self.sent: Callable[[int, int, int, float], None] | None = None
+        self._sharing: Sharing | None = None  # while it is unsure which radios share a channel
         self._settings, self._discovery, self._mesh, self._counters = settings, discovery, discovery.mesh, counters
         greeter = self._greeter = discovery.open(self.port, now)
         self.neighbours, self._tellings = greeter.neighbours, greeter.tellings
@@ -78,16 +81,21 @@ class Transceiver:
         self._tell_rates(now)
 
     def configure(
-        self, radios: tuple[Radio, ...], settings: Settings, membership: Membership | None, now: float
+        self,
+        radios: tuple[Radio, ...],
+        settings: Settings,
+        membership: Membership | None,
+        sharing: Sharing | None,
+        now: float,
     ) -> None:
-        self._membership = membership
-        if radios != self.radios:
+        self._settings, self._membership, self._sharing = settings, membership, sharing
+        self._writer.use(settings.keys)
+        if radios == self.radios:
+            self._relay.reconfigure(settings)
+        else:
             self.link.configure(radios[0])
             self._use(radios)
             self._tell_rates(now)
-        self._settings = settings
-        self._writer.use(settings.keys)
-        self._relay.reconfigure(settings)
 
     def close(self, now: float) -> None:
         self._relay.close(now)
@@ -187,16 +195,12 @@ class Transceiver:
             frames.append((self._sending, rate, built.frame))
             if radios is not None:
                 frames += [(radio, rate, built.frame) for radio in radios[1:]]
-            if self.sent is not None and built.counted:
-                self.sent(self._sending, self._greeter.label, self._writer.counter % wire.COUNTER_MODULUS, now)
+            if self._sharing is not None and built.counted:
+                self._sharing.note(self._sending, self._greeter.label, self._writer.counter % wire.COUNTER_MODULUS, now)
             again = True
         self.deadline = min(wake, max(now, relay.deadline))
         if self._copies is not None:
             self.deadline = min(self.deadline, self._copies.deadline)
-
-    def on_sending(self, sent: Callable[[int, int, int, float], None] | None) -> None:
-        """Have each frame's radio, label and counter told, with the time."""
-        self.sent = sent
 
     def release(self, now: float) -> bool:
         """Say of packets that waited here for another link that they have gone on. Returns whether any had."""
@@ -246,16 +250,16 @@ class Transceiver:
         antennas, radios = self._antennas, None
         if antennas is not None:
             radios = antennas.for_all(self._sending, now) if for_all else [antennas.best(draft.to, self._sending, now)]
-        for _ in range(1 if radios is None else len(radios)):
-            self._counters.count_sent(rate, len(frame) + FCS_BYTES, draft.uses, bool(draft.data))
-        return _Built(ticket, rate, frame, bool(draft.data), radios)
+        return self._count(_Built(ticket, rate, frame, bool(draft.data), radios, counted=True), draft.uses)
 
     def _build_door(self, frame: bytes, now: float) -> _Built:
         radios = None if self._antennas is None else self._antennas.for_all(self._sending, now)
-        for _ in range(1 if radios is None else len(radios)):
-            self._counters.count_sent(self.link.slowest, len(frame) + FCS_BYTES, [("control", 0)], False)
-        built = _Built(Ticket(math.inf), self.link.slowest, frame, False, radios)
-        built.counted = False
+        built = _Built(Ticket(math.inf), self.link.slowest, frame, False, radios, counted=False)
+        return self._count(built, [("control", 0)])
+
+    def _count(self, built: _Built, uses: list[tuple[str, int]]) -> _Built:
+        for _ in range(1 if built.radios is None else len(built.radios)):
+            self._counters.count_sent(built.rate, len(built.frame) + FCS_BYTES, uses, built.has_data)
         return built
 
     def _fill_own_frame(self, draft: Draft, now: float) -> bool:
