@@ -11,22 +11,21 @@ from typing import Final
 from crelay_tun.protocol.ends.endpoint import Endpoint
 from crelay_tun.protocol.links.discovery import Discovery
 from crelay_tun.protocol.links.legs import Leg, together
-from crelay_tun.protocol.links.legs import wire_way as wire_way
 from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.wire.constants import MAX_FORWARDERS
 
 # The labels of the origin and of the junctions passed, which is none for this node's own; the goal's id; the lane.
 Flow = tuple[tuple[int, ...], int, int]
 
-MAX_FLOWS: Final = 256
+MAX_FLOWS = 256  # with packets here: each link looks through them all for its own
 MAX_PACKETS: Final = 8192  # of all flows: under 20 MB
 QUEUE_SECONDS: Final = 0.3  # of the way ahead, for which a junction wants packets: enough for a full round
 LEAST_QUEUE: Final = 24
 MOST_QUEUE: Final = 1024
 PATIENCE: Final = 5.0  # seconds for which packets that no link takes are kept
+SWEEP: Final = 1.0  # seconds between looks for those
 SPILL: Final = 8  # packets waiting, from which links other than the best take some
 DEARER: Final = 2.0  # times the cost that a junction pays to keep off the channel that a flow came in on
-SWEEP: Final = 1.0
 
 
 class _Queue:
@@ -125,8 +124,11 @@ class Switch:
         self._ways(flow, queue)
         return queue.wanted - len(queue.packets)
 
-    def can_hold(self, count: int) -> bool:
-        return self._packets + count <= MAX_PACKETS
+    def can_hold(self, flow: Flow, count: int) -> bool:
+        if self._packets + count > MAX_PACKETS:
+            return False
+        queues = self._queues
+        return len(queues) < MAX_FLOWS or flow in queues or not all(queue.packets for queue in queues.values())
 
     def tick(self, now: float) -> None:
         for flow, queue in list(self._queues.items()):
@@ -159,13 +161,12 @@ class Switch:
         return queue.ways
 
     def _make_room(self, flow: Flow, count: int, now: float) -> _Queue | None:
-        queue = self._queues.get(flow)
-        if queue is None and len(self._queues) >= MAX_FLOWS:
-            self._queues = {key: each for key, each in self._queues.items() if each.packets}
-        if not self.can_hold(count) or (queue is None and len(self._queues) >= MAX_FLOWS):
+        if not self.can_hold(flow, count):
             self._counters.dropped["path_failed"] += count
             return None
-        if queue is None:
+        if (queue := self._queues.get(flow)) is None:
+            if len(self._queues) >= MAX_FLOWS:
+                self._queues = {key: each for key, each in self._queues.items() if each.packets}
             queue = self._queues[flow] = _Queue(now)
             self.deadline = min(self.deadline, now + SWEEP)
         if not queue.packets:

@@ -37,14 +37,13 @@ class Junction:
     def can_take(self, stream: Stream, count: int) -> bool:
         if stream.me == len(stream.labels) - 1:
             return stream.labels[0] in self._mesh.states
-        return stream.labels[-1] in self._mesh.states and self._switch.can_hold(count)
+        return stream.labels[-1] in self._mesh.states and self._switch.can_hold(self._flow(stream), count)
 
     def arrive(self, stream: Stream, sequence: int, sealed: bytes, now: float) -> None:
-        labels, route = stream.labels, stream.route
-        if stream.me == len(labels) - 1:
-            self._switch.deliver(labels[0], stream.lane, sealed, now)
+        if stream.me == len(stream.labels) - 1:
+            self._switch.deliver(stream.labels[0], stream.lane, sealed, now)
             return
-        flow = labels[: route.first + 1], self._mesh.states[labels[-1]].member.id, stream.lane
+        flow = self._flow(stream)
         self._switch.arrive(flow, self._port, sealed, now)
         if stream not in self._waiting and self._switch.room(flow) >= 0:
             stream.passed(sequence, False, now)
@@ -65,3 +64,7 @@ class Junction:
 
     def forget(self, stream: Stream) -> None:
         self._waiting.pop(stream, None)
+
+    def _flow(self, stream: Stream) -> Flow:
+        labels, route = stream.labels, stream.route
+        return labels[: route.first + 1], self._mesh.states[labels[-1]].member.id, stream.lane

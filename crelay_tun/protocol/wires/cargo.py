@@ -9,8 +9,9 @@ from struct import Struct
 from typing import Final
 
 from crelay_tun.protocol.links.discovery import Discovery
+from crelay_tun.protocol.links.legs import wire_way
 from crelay_tun.protocol.report import Counters
-from crelay_tun.protocol.switch import Flow, Switch, wire_way
+from crelay_tun.protocol.switch import Flow, Switch
 from crelay_tun.protocol.view import BULK, URGENT
 from crelay_tun.protocol.wire.announcements import Malformed
 from crelay_tun.protocol.wire.constants import MAX_FORWARDERS
@@ -186,7 +187,7 @@ class Cargo:
     def _grant(self, round_trip: float) -> None:
         for flow in self._theirs.flows:
             room = self._switch.room(flow)
-            if room > 0 and self._switch.can_hold(room) and (room := self._theirs.offer(flow, room, round_trip)):
+            if room > 0 and self._switch.can_hold(flow, room) and (room := self._theirs.offer(flow, room, round_trip)):
                 lane = self._lanes[flow[2]]
                 read = lane.incoming.offset - len(lane.rest)
                 value = _CREDIT.pack(flow[2], read & MASK, room) + _name(flow[0], flow[1])

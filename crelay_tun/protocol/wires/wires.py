@@ -5,9 +5,10 @@ from math import inf
 from typing import Final
 
 from crelay_tun.protocol.links.discovery import Discovery
+from crelay_tun.protocol.links.legs import wire_way
 from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.settings import Settings
-from crelay_tun.protocol.switch import Flow, Switch, wire_way
+from crelay_tun.protocol.switch import Flow, Switch
 from crelay_tun.protocol.wire.announcements import Malformed
 from crelay_tun.protocol.wire.linkstate import MAX_WIRED
 from crelay_tun.protocol.wires.carriers import Carriers

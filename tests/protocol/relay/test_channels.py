@@ -78,6 +78,17 @@ def test_a_slow_leg_pushes_back_on_the_source():
     assert "duplicate" not in air.nodes["c"].counters.dropped
 
 
+def test_a_junction_with_no_room_for_another_flow_pushes_back_and_loses_nothing(monkeypatch):
+    monkeypatch.setattr(switch, "MAX_FLOWS", 1)
+    air = mesh("a-b", "b-c", "b-d", channels={"b": "12", "c": "2", "d": "2"}).ready("ac", "ad")
+    air.fault = lambda sent, receiver: False if sent.sender == "b" and sent.segments and air.now < until else None
+    until = air.now + 0.3
+    sent = {goal: air.send("a", goal, 10) for goal in "cd"}
+    air.run(3)
+    assert {goal: air.delivered[goal] for goal in "cd"} == sent
+    assert not air.nodes["b"].counters.dropped
+
+
 @pytest.mark.parametrize("how", ["removed", "silent"])
 @pytest.mark.parametrize("lost", [0, 1])
 def test_a_radio_that_goes_in_mid_transfer_loses_no_packet(how, lost):
