@@ -12,7 +12,7 @@ from crelay_tun import __version__
 from crelay_tun.host.status.snapshot import Snapshot
 from crelay_tun.host.status.views import show_id
 from crelay_tun.protocol.report import Counters, NeighbourReport
-from crelay_tun.protocol.watch import TWIN
+from crelay_tun.protocol.watch import CLONE, TWIN
 
 # These series exist from the start, so that a query finds zero and not nothing.
 ALWAYS_DROPPED = {"device": 0}
@@ -76,7 +76,7 @@ def _node(snapshot: Snapshot) -> Iterator[Metric]:
         ("uptime_seconds", "Time since the daemon started.", snapshot.uptime),
         ("radio_up", "0 while an adapter is away.", all(radio.state.up for radio in snapshot.radios)),
         ("problems", "Problems that status lists.", len(snapshot.problems())),
-        ("duplicate_id", "1 while another node has this node's id.", TWIN in report.problems),
+        ("duplicate_id", "1 while another node has this node's id.", bool({TWIN, CLONE} & {*report.problems})),
         ("cpu_overloaded", "1 while the CPU cannot keep up.", snapshot.overloaded),
         ("neighbours", "Nodes heard directly.", len(snapshot.heard)),
         ("reachable_nodes", "Other nodes with a route.", len(report.routes)),

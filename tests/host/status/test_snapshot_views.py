@@ -11,6 +11,7 @@ from crelay_tun.host.radio.settings import RadioSettings, RadioState, RadioStatu
 from crelay_tun.host.status import metrics, views
 from crelay_tun.lab import topology
 from crelay_tun.protocol.report import Counters, NeighbourReport
+from crelay_tun.protocol.watch import CLONE, TWIN
 from tests.host.mixed import mixed
 from tests.host.samples import BARN, GOOD, KEY, MAST, POOR, ROOT, snapshot
 from tests.mesh.fixtures import need
@@ -27,6 +28,11 @@ def value(state, metric, /, **labels):
 
 def test_a_healthy_node_has_nothing_to_say():
     assert (snapshot().problems(), snapshot().notes()) == ([], [])
+
+
+@pytest.mark.parametrize(("problem", "expected"), [(TWIN, 1), (CLONE, 1), ("another", 0)])
+def test_a_shared_id_has_its_metric_with_either_kind_of_key(problem, expected):
+    assert value(snapshot(problems=(problem,)), "crelay_duplicate_id") == expected
 
 
 @pytest.mark.parametrize(
