@@ -15,7 +15,7 @@ class Driver:
         self.asked = self.usable = rates  # by the settings, and what is left of them
         self.stuck: Phy | None = None  # the one rate that it sends at, if that is not what it is asked
         self._sent: list[Phy | None] = [None] * REMEMBERED
-        self._counter = 0
+        self._counters = [-1] * REMEMBERED  # of those frames, modulo 65,536
         self._obeyed: set[Phy] = set()
         self._ignored: dict[Phy, int] = {}  # how often in a row
 
@@ -25,13 +25,13 @@ class Driver:
             others = [each for each in self.asked if not _alike(each.mbps, rate.mbps)]
             same = [each for each in self.asked if each.name == rate.name]
             rate = (same if has_data and same else others or same or self.asked)[0]
-        self._counter, self._sent[counter % REMEMBERED] = counter, rate
+        self._sent[counter % REMEMBERED], self._counters[counter % REMEMBERED] = rate, counter & 0xFFFF
         return rate
 
     def told(self, counter: int, mbps: float) -> None:
         """A neighbour heard the frame with this counter, modulo 65,536, at this rate."""
         asked, real = self._sent[counter % REMEMBERED], rate_heard(mbps)
-        if asked is None or real is None or (self._counter - counter) & 0xFFFF >= REMEMBERED:
+        if asked is None or real is None or self._counters[counter % REMEMBERED] != counter:
             return
         self._sent[counter % REMEMBERED] = None  # one frame is one piece of evidence
         if _alike(asked.mbps, mbps):

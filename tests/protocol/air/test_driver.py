@@ -1,5 +1,6 @@
 from crelay_tun.protocol.air.driver import REMEMBERED, SURE, Driver
 from crelay_tun.protocol.phy import ladder
+from crelay_tun.protocol.transceiver import UNCOUNTED
 
 RATES = ladder()
 
@@ -29,3 +30,13 @@ def test_one_frame_told_of_many_times_or_long_ago_proves_nothing():
     for counter in [REMEMBERED] * 10 + [1, 2, 3, 4]:
         driver.told(counter, 1.0)
     assert driver.stuck is None
+
+
+def test_a_door_frame_is_not_taken_for_the_frame_before_it():
+    driver, slow, fast = Driver(RATES), RATES[0], RATES[-1]
+    for counter in range(1, 4 * SURE, 2):
+        driver.ask(fast, counter, True)
+        driver.ask(slow, counter + UNCOUNTED, False)
+        driver.ask(fast, counter + 1, True)
+        driver.told(counter, fast.mbps)
+    assert (driver.usable, driver.stuck) == (RATES, None)
