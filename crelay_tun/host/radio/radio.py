@@ -115,6 +115,8 @@ class Radio:
         self._adapter.change(sending)
         self.settings = replace(self.settings, sending=sending)
         self._rate, self._max_body = None, self.repertoire.max_body
+        if self._socket is not None and self._refused - MAC_HEADER > self._max_body:  # none as long will be tried again
+            self._refused, self._problem = 0, None
 
     def read(self) -> list[Heard]:
         """The driver's word on the FCS is not passed on: it is often wrong, and the node checks for itself."""

@@ -13,6 +13,7 @@ from crelay_tun.coding import envelope
 from crelay_tun.host.errors import UserError
 from crelay_tun.host.radio import netdev, radio
 from crelay_tun.host.radio.radiotap import injection_header
+from crelay_tun.host.radio.settings import Sending
 from crelay_tun.lab.emulated.namespaces import inside
 from crelay_tun.protocol.phy import RATES
 from crelay_tun.protocol.settings import MAX_BODY
@@ -108,6 +109,19 @@ def test_a_frame_refused_as_too_long_is_a_problem_until_one_as_long_passes():
         rig.send(marked(2000), 0)
         assert rig.state().problem is None
         assert len(tap.sent()) == 2
+
+
+@isolated
+def test_that_problem_ends_when_a_reload_lowers_the_longest_frame():
+    Tap()
+    with Rig() as rig:
+        real, rig._socket = rig._socket, Full(rig._socket, errno.EMSGSIZE)
+        rig.send(marked(2000), 0)
+        rig._socket = real
+        rig.change(Sending(max_frame=2100))
+        assert "too long" in rig.state().problem
+        rig.change(Sending(max_frame=1500))
+        assert rig.state().problem is None
 
 
 @isolated
