@@ -41,7 +41,7 @@ class _Porch:
         self.door = door
         self.call_at = self.met_at = now
         self.calls = 0  # since it last had a wire
-        self.foreign_at = self.own_at = -inf  # when it last heard another key, and this very node
+        self.foreign_at = self.own_at = self.twin_at = -inf  # when it last heard another key, this node, and a clone
 
 
 class Wires:
@@ -159,7 +159,7 @@ class Wires:
         return {
             number: _explain(porch, now)
             for number, porch in self._doors.items()
-            if porch.door.kind != LISTEN and now - porch.met_at > LONELY_SECONDS
+            if (porch.door.kind != LISTEN or now - porch.twin_at < SIGN_SECONDS) and now - porch.met_at > LONELY_SECONDS
         }
 
     def is_up(self, door: int) -> bool:
@@ -199,6 +199,8 @@ class Wires:
         if hail.node == self._id:
             if hail.boot == meeting.boot and kind == KNOCK and hail.door in self._doors:
                 self._doors[hail.door].own_at = now
+            elif hail.boot != meeting.boot and meeting.is_fresh(hail, now):
+                porch.twin_at = now
         elif not meeting.is_fresh(hail, now):
             return
         elif kind == BEACON:
@@ -300,6 +302,11 @@ def _explain(porch: _Porch, now: float) -> str:
     name = porch.door.name
     if now - porch.own_at < SIGN_SECONDS:
         return f"the peer {name} is this node itself; name the other machine"
+    if now - porch.twin_at < SIGN_SECONDS:
+        return (
+            f"the node heard on {name} has this node's id, as a cloned card does; "
+            "give one of them its own address, machine id or invitation"
+        )
     if porch.door.kind == PEER:
         return f"the peer {name} does not answer; it needs `listen` on that port, the same key, and UDP let through"
     if now - porch.foreign_at < SIGN_SECONDS:

@@ -165,3 +165,34 @@ def test_a_wire_whose_first_round_trips_were_slow_is_soon_preferred_to_the_radio
     cable.path = LAN
     air.run(3)
     assert air.over("a", "b") == air.over("b", "a") == ("wire",)
+
+
+@pytest.mark.parametrize(("lay", "hearers"), [(Cabled.link, "az"), (Cabled.peer, "z")])
+def test_two_clones_with_only_a_wire_between_them_are_told_why_it_stays_down(lay, hearers):
+    air = Cabled(bare="az")
+    air.settings["z"] = air.settings["a"]
+    air.start("z")
+    cable = lay(air, "a", "z")
+
+    def saying():
+        return "".join(name for name, node in air.nodes.items() if "node's id" in str(node.wires.lonely(air.now)))
+
+    air.run(6)
+    assert saying() == hearers
+    cable.path = None
+    air.run(12)
+    assert not saying()
+
+
+def test_a_node_that_hears_itself_or_a_recording_of_its_last_run_sees_no_clone():
+    air = Cabled(bare="ab")
+    cable = air.link("a", "b")
+    air.run(3)
+    cable.path = None
+    recorded = [datagram for sender, datagram in cable.seen if sender == "a"]
+    for _ in range(2):
+        air.run(8)
+        for datagram in recorded:
+            air.hand("a", cable, datagram)
+        assert "no other node is heard" in air.nodes["a"].wires.lonely(air.now)[cable.number]
+        air.start("a")
