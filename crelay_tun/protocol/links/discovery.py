@@ -30,6 +30,7 @@ class Discovery:
         self._roster, self._rng, self._entropy = roster, rng, entropy
         self._sweep_at, self._sweeps = now, 0
         self.wires: dict[int, Wired] = {}  # by label
+        self.terms = 0  # counts the changes in whose link state is believed
         self.database = Database(settings.id, roster, self._installed)
         self.origin = Origin(settings, roster, boot, self.database, rng)
         self.mesh = Mesh(settings.id, self.database, settings.tuning)
@@ -53,6 +54,7 @@ class Discovery:
 
     def review(self, everyone: bool, now: float) -> None:
         """The roster has changed: in its terms, or else only in who is revoked."""
+        self.terms += everyone
         self.database.review(list(self.database.states if everyone else self._roster.revoked), now)
         if self._roster.revoked:
             self.look_soon(now)

@@ -24,6 +24,7 @@ FLOW: Final = 1  # of the packets that follow
 STATE: Final = 2
 LABEL: Final = 3
 CREDIT: Final = 4
+AGAIN: Final = 5  # asks for every link state
 LENGTH_BITS: Final = 13
 LENGTH_MASK: Final = (1 << LENGTH_BITS) - 1
 MAX_PACKET: Final = 2200  # bytes: a sealed packet at the largest MTU, as a broadcast
@@ -74,6 +75,7 @@ class Cargo:
         self._own_label = -1  # as the far end knows it
         self._known: dict[int, bytes] = {}  # the newest link states that it is known to have, by node
         self._version = -1  # of the database, when it had them all
+        self._terms = discovery.terms
         self._ours, self._theirs = Accounts(), Accounts()
         self._turn, self._swept = 0, 0.0
 
@@ -110,6 +112,9 @@ class Cargo:
             urgent.write(record(LABEL, self._own_label.to_bytes(2, "big")))
             for lane in self._lanes:
                 lane.sending = None
+        if self._terms != self._discovery.terms:  # what was refused may be believed now
+            self._terms = self._discovery.terms
+            urgent.write(record(AGAIN, b""))
         if self._theirs.flows and urgent.room > 0:
             self._grant(round_trip)
         more = False
@@ -228,6 +233,8 @@ class Cargo:
             self._ours.granted((trail[:-1], goal, of_lane), unwrap(read, self._lanes[of_lane].outgoing.sent), room)
         elif kind == STATE:
             self._hear_state(value, now)
+        elif kind == AGAIN:
+            self._known, self._version = {}, -1
 
     def _hear_state(self, value: bytes, now: float) -> None:
         try:

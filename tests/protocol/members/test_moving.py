@@ -23,3 +23,17 @@ def test_no_packet_or_broadcast_is_lost_and_the_shared_key_then_admits_nobody():
             assert "shared key is still accepted" in air.remarks("a") and air.reaches("a", "x")
     assert "shared key" not in air.remarks("a") and air.view("a", "x") is None
     assert not air.reaches("x", "c")
+
+
+def test_a_node_that_takes_the_shared_key_back_learns_again_of_those_beyond_its_wire():
+    """a === b ~~~ x, and x has no invitation yet."""
+    air = KeyedAir("b-x", bare="a", shared=True)
+    air.link("a", "b")
+    door = air.authority.realm.door
+    for name in "ab":
+        air.reload(name, air.invited(name, Keyring(KEYS.send, door)))
+    air.run(60)  # until no link state changes any more
+    for keys, reached in ((Keyring(door), False), (Keyring(KEYS.send, door), True)):
+        air.reload("a", air.invited("a", keys))
+        air.run(2)
+        assert (air.view("a", "x") is not None) == reached
