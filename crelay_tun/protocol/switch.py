@@ -63,7 +63,9 @@ class Switch:
 
     def legs(self, flow: Flow) -> dict[int, Leg]:
         queue = self._queues.get(flow)
-        return self._mesh.ways(flow[1]) if queue is None else self._ways(flow, queue)
+        if queue is None and not flow[0]:
+            return self._mesh.ways(flow[1])
+        return self._ways(flow, queue or _Queue(0.0))  # a link remembers an idle flow for longer than its queue lasts
 
     def note_load(self, flow: Flow, way: int, under_way: int) -> None:
         loads = self._loads.setdefault(flow, {})

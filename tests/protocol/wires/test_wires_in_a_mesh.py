@@ -97,14 +97,19 @@ def test_a_junction_whose_best_way_leads_back_through_the_origin_takes_another(o
     air.peer(onward[0] if onward else "j", "g", Path(delay=0.4))
     air.ready(("o", "g"), settle=10)
     assert air.path("j", "g") == "joyg"
-    origin, goal, packets = air.nodes["o"], air.settings["g"].id, [air.packet("o", "g") for _ in range(5)]
-    for packet in packets:
-        origin.send(packet, air.now)
-    while sealed := origin._switch.take(((), goal, BULK), air.now):
-        air.nodes["j"]._switch.arrive(((origin._discovery.label,), goal, BULK), 0, sealed, air.now)
-    air._poll("j")
-    air.run(3)
-    assert air.delivered["g"] == packets and air.nodes["j"].counters.packets_relayed == 5
+    origin, goal, packets = air.nodes["o"], air.settings["g"].id, [air.packet("o", "g") for _ in range(10)]
+    for done in (5, 10):
+        for packet in packets[done - 5 : done]:
+            origin.send(packet, air.now)
+        while sealed := origin._switch.take(((), goal, BULK), air.now):
+            air.nodes["j"]._switch.arrive(((origin._discovery.label,), goal, BULK), 0, sealed, air.now)
+        air._poll("j")
+        air.run(0.8)
+        assert air.delivered["g"] == packets[:done] and air.nodes["j"].counters.packets_relayed == done
+        air.run(7)  # the junction forgets the idle flow before its link does, and then the routes are worked out anew
+        air.nodes["y"].reconfigure(air.settings["y"], air.now)
+        air.run(2)
+    assert not any(node.counters.rejected["malformed"] for node in air.nodes.values())
 
 
 def test_a_line_of_wires_goes_round_a_node_that_dies():
