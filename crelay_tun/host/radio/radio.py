@@ -111,7 +111,8 @@ class Radio:
 
     def change(self, sending: Sending) -> None:
         """Raises UserError, and changes nothing, where the channel or the adapter cannot do it."""
-        self._finish_work()
+        if self._work:
+            self._work.result()  # the adapter is the worker's until then; its sockets are left for `tick`
         self._adapter.change(sending)
         self.settings = replace(self.settings, sending=sending)
         self._rate, self._max_body = None, self.repertoire.max_body

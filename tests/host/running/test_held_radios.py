@@ -81,6 +81,19 @@ def test_a_driver_that_hangs_while_it_sets_up_holds_no_other_radio_back(monkeypa
 
 
 @isolated
+def test_a_reload_leaves_it_to_the_loop_to_open_a_radio_that_has_just_returned():
+    """Else one that is then refused would leave the loop not listening to it."""
+    Tap("a")
+    with holding("a", "b") as radios:
+        Tap("b")
+        assert usable(radios) == {"a": 0}  # its setting up has begun
+        with pytest.raises(UserError, match="no interface 'c'"):
+            reload(radios, (RadioSettings("b", Sending(RATES["6"])), *named("a", "c")))
+        assert radios.held[1].fileno() is None
+        assert usable(radios) == {"a": 0, "b": 1} and len(radios.held[1].repertoire.rates) > 1
+
+
+@isolated
 def test_with_no_link_at_all_an_absent_adapter_is_an_error():
     with pytest.raises(UserError, match="no interface 'a'"), holding("a", "b"):
         pass
