@@ -12,6 +12,9 @@ from crelay_tun.cli.terminal import print_table
 from crelay_tun.host.errors import UserError, plain
 
 if TYPE_CHECKING:
+    from collections.abc import Iterable, Iterator
+
+    from crelay_tun.host.radio.checks import Finding
     from crelay_tun.host.radio.scan import Load
 
 LONGEST_LISTEN = 600  # seconds
@@ -19,13 +22,13 @@ _ENDINGS = signal.SIGTERM, signal.SIGHUP
 
 
 def doctor(
-    radio: Annotated[str | None, typer.Option(help="The adapter to examine, if there are several.")] = None,
-    channel: Annotated[str | None, typer.Option(help="Listen on this channel (number or MHz).")] = None,
+    radio: Annotated[str | None, typer.Option(metavar="DEVICE", help="The adapter to examine, if there are several.")] = None,
+    channel: Annotated[str | None, typer.Option(metavar="N", help="Listen on this channel (number or MHz).")] = None,
     survey: Annotated[
         bool, typer.Option("--survey", help="Listen on each allowed channel, and rank them by how busy they are.")
     ] = False,
     seconds: Annotated[
-        float | None, typer.Option(help="How long to listen. Default: 3, or with --survey 1 on each channel.")
+        float | None, typer.Option(metavar="S", help="How long to listen. Default: 3, or with --survey 1 on each channel.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Listen even if that ends a connection.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
@@ -42,7 +45,7 @@ def doctor(
     # So that the adapter is put back, also when an ssh session ends.
     before = {each: signal.signal(each, lambda number, _: sys.exit(128 + number)) for each in _ENDINGS}
     try:
-        for finding in examine(radio, channel, seconds, force, _show_progress if survey else None):
+        for finding in _explained(examine(radio, channel, seconds, force, _show_progress if survey else None)):
             if not isinstance(finding, Finding):
                 loads.append(finding)
                 continue
@@ -51,8 +54,6 @@ def doctor(
                 print(f"{finding.result:<8} {finding.check:<12} {plain(finding.text)}", flush=True)
                 if finding.remedy:
                     print(f"{'':<21} -> {plain(finding.remedy)}", flush=True)
-    except OSError as error:
-        raise UserError(f"the examination broke off ({error.strerror}); see `dmesg`, and try again") from None
     finally:
         for each, handler in before.items():
             signal.signal(each, handler)
@@ -64,6 +65,14 @@ def doctor(
         _print_channels(loads)
     if failed:
         raise typer.Exit(1)
+
+
+def _explained(findings: "Iterable[Finding | Load]") -> "Iterator[Finding | Load]":
+    """Only the adapter's errors pass through here, and not those of printing."""
+    try:
+        yield from findings
+    except OSError as error:
+        raise UserError(f"the examination broke off ({error.strerror}); see `dmesg`, and try again") from None
 
 
 def _show_progress(done: int, of: int) -> None:

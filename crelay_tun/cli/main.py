@@ -1,6 +1,5 @@
 """The `crelay-tun` command."""
 
-import io
 import os
 import sys
 from typing import Annotated
@@ -8,7 +7,7 @@ from typing import Annotated
 import typer
 
 from crelay_tun import __version__
-from crelay_tun.cli import aim, demo, doctor, listings, members, probes, record, service, setup, sim, speed
+from crelay_tun.cli import aim, demo, doctor, listings, members, probes, record, service, setup, sim, speed, streams
 from crelay_tun.host.errors import UserError, plain
 
 # No markup, since help and errors may quote a user's text; no pretty tracebacks, since they show local variables.
@@ -68,8 +67,7 @@ for command in (
 def main() -> None:
     # numpy's matrices here are small: a pool of BLAS threads would only cost start-up time and memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a peer's name may not fit the terminal's character set
-        sys.stdout.reconfigure(errors="backslashreplace")
+    streams.prepare()
     try:
         app(prog_name="crelay-tun")
     except UserError as error:

@@ -26,7 +26,8 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 def print_columns(rows: Sequence[Sequence[str]]) -> None:
     from rich.cells import cell_len
 
-    cells = [[plain(cell) for cell in row] for row in rows]
+    code = sys.stdout.encoding or "utf-8"  # what it lacks is spelled out, and so takes more columns
+    cells = [[plain(cell).encode(code, "backslashreplace").decode(code) for cell in row] for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         print(

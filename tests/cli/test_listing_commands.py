@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import os
 import socket
 import threading
@@ -109,6 +110,10 @@ def test_ping_and_trace_fail_without_an_answer(ask, daemon):
 
 def test_no_daemon(run):
     assert "no daemon is running on" in run("status", "--interface", INTERFACE).error
+
+
+def test_a_wrong_interface_is_answered_with_those_that_run(run, daemon):
+    assert re.search(f"no daemon is running on wlan1; name .*{INTERFACE}", run("status", "--interface", "wlan1").error)
 
 
 @pytest.mark.parametrize(

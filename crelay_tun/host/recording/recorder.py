@@ -1,6 +1,7 @@
 """Listens beside a running daemon, on sockets of its own, so the packet loop does no work for a recording."""
 
 import contextlib
+import errno
 import json
 import os
 import platform
@@ -134,7 +135,8 @@ class Recorder:
                 self._listen(seconds, show)
                 self._look(last=True)
         except OSError as error:
-            raise UserError(f"cannot write {path}: {error.strerror}; make room, or give another path") from None
+            room = "make room, or " * (error.errno in (errno.ENOSPC, errno.EDQUOT))
+            raise UserError(f"cannot write {path}: {error.strerror}; {room}give another path") from None
         finally:
             for ear in self._ears:
                 ear.close()

@@ -18,6 +18,7 @@ from crelay_tun.host.errors import UserError
 PREFIX = "crelay-tun/"
 MAX_REPLY_BYTES = 32 << 20
 WAIT_SECONDS = 15.0
+MOST_NAMED = 4  # other daemons, in an error
 MAX_SPEED_SECONDS = 60  # each way; a far end allows no more
 
 _LISTED = re.compile(rf" 00010000 0001 01 +\d+ @({PREFIX}([\w.-]+)/[0-9a-f]+)$", re.MULTILINE | re.ASCII)
@@ -30,10 +31,10 @@ def ask(command: str, interface: str | None = None, **more: object) -> dict[str,
 
 def connect(interface: str | None = None) -> socket.socket:
     """To this interface's daemon, or to the only one in the calling thread's network namespace."""
-    listing = Path("/proc/thread-self/net/unix").read_text(errors="replace")
+    listed = _LISTED.findall(Path("/proc/thread-self/net/unix").read_text(errors="replace"))
     daemons: dict[str, socket.socket] = {}
     strangers = set()
-    for address, name in _LISTED.findall(listing):
+    for address, name in listed:
         if interface in (None, name) and name not in daemons and (connection := _dial(address)):
             uid = peer_uid(connection)
             if uid in (0, os.geteuid()) or uid == _owner(name):
@@ -46,10 +47,13 @@ def connect(interface: str | None = None) -> socket.socket:
     for connection in daemons.values():
         connection.close()
     if daemons:
-        raise UserError(f"several daemons are running; name one's interface: {', '.join(sorted(daemons))}")
+        names = ", ".join(sorted(daemons))
+        raise UserError(f"several daemons are running: {names}; name one with --interface NAME, or as `down NAME`")
     where = f"on {interface}" if interface else "here"
     ignored = f" (ignoring a socket of user {min(strangers)}, who owns no such interface)" if strangers else ""
-    raise UserError(f"no daemon is running {where}{ignored}; start one with `crelay-tun up`")
+    others = sorted({name for _, name in listed if interface not in (None, name)})[:MOST_NAMED]
+    remedy = f"name {' or '.join(others)}, or start" if others else "start"
+    raise UserError(f"no daemon is running {where}{ignored}; {remedy} one with `crelay-tun up`")
 
 
 def exchange(
