@@ -21,7 +21,8 @@ PERIOD = 0.2  # seconds between readings
 EMPTY_DBM, FULL_DBM = -100.0, -40.0  # the ends of the bar
 NOISE_DBM = -95.0  # puts dB over the noise on that bar, for a driver that gives no signal
 MOST_CELLS, LEAST_CELLS = 30, 10
-BESIDE_BAR = 48  # columns
+BESIDE_BAR = 49  # columns, with the last, which is left free
+SPARED = 0, 13, 25  # columns gained by leaving out nothing, DAMAGED and LOST, or EXPECT too
 MOST_STRANGERS = 3
 KEPT = ("signal_dbm", "snr", "goodput_mbps")  # the figures whose best is kept
 LONGEST_WORD = 64  # characters: more than any name, id or address
@@ -94,13 +95,16 @@ class Best:
 
 
 def draw(reading: Json, word: str, columns: int) -> list[str]:
-    cells = max(LEAST_CELLS, min(MOST_CELLS, columns - BESIDE_BAR))
+    """On a narrow terminal, such as a phone's, the bar stays and the last figures go."""
+    spared = next((each for each in SPARED if columns + each >= BESIDE_BAR + LEAST_CELLS), SPARED[-1])
+    cells = max(LEAST_CELLS, min(MOST_CELLS, columns + spared - BESIDE_BAR))
     name = reading["name"] or reading["id"] or word
     lines = []
     for link in reading["links"]:
         title = f"{name} on {link['radio']}"[: cells + 2].ljust(cells + 2)
-        lines.append(f"{'SIGNAL':>13} {'BEST':>6} {title} {'EXPECT':>11} DAMAGED LOST")
-        lines += [_row(way, link[way], link["best"][way], cells) for way in ("in", "out")]
+        rows = [f"{'SIGNAL':>13} {'BEST':>6} {title} {'EXPECT':>11} DAMAGED LOST"]
+        rows += [_row(way, link[way], link["best"][way], cells) for way in ("in", "out")]
+        lines += [row[: cells + BESIDE_BAR - 1 - spared] for row in rows]
     if reading["note"]:
         lines.append(f"{name}: {reading['note']}")
     if reading["state"] == "unheard" and reading["strangers"]:

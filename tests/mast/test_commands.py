@@ -153,6 +153,13 @@ def test_the_bar_keeps_the_best_so_far_even_when_the_node_is_lost():
     assert rows[2].split()[:4] == ["in", "-90.0", "dBm", "-70.0"]
 
 
+def test_no_row_of_the_meter_is_folded_on_a_narrow_terminal():
+    for columns in range(34, 100):
+        heading, inward, *_ = draw(Best().add(reading(-80.0)), "hill", columns)
+        assert len(heading) == len(inward) < columns and "]" in inward
+        assert ("Mbit/s" in inward, "%" in inward) == (columns >= 46, columns >= 59)
+
+
 @pytest.mark.parametrize("columns", [40, 80])
 def test_a_terminal_is_sent_only_the_lines_that_change_and_no_escape_of_a_peers(columns):
     best, screen = Best(), Screen()
