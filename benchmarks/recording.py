@@ -134,9 +134,8 @@ def compare(name, folder, true, alone, beside):
         print(f"  from {title} ({found['frames']:,}):")
         for key, value in wanted.items():
             off = found[key] / value - 1
-            biased = (key, file) == ("burst", loaded)
-            passed &= biased or abs(off) <= LIMITS[key]
-            print(f"    {key:12} {found[key]:8.4g} against {value:8.4g}  {off:+6.1%}{'  (reads low)' * biased}")
+            passed &= abs(off) <= LIMITS[key]
+            print(f"    {key:12} {found[key]:8.4g} against {value:8.4g}  {off:+6.1%}")
     return passed
 
 

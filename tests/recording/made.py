@@ -30,6 +30,7 @@ class Truth:
     frames: int = 0
     heard: int = 0
     damaged: int = 0
+    bad: int = 0  # bytes
     bursts: list = field(default_factory=list)
 
     def note(self, sent, received):
@@ -38,6 +39,7 @@ class Truth:
             if received:
                 runs = re.findall(b"[^\0]+", flip(sent[:1524], received[:1524]))
                 self.heard, self.damaged = self.heard + 1, self.damaged + bool(runs)
+                self.bad += sum(map(len, runs))
                 if sum(map(len, runs)) <= MOST_REPAIRED * 1524:
                     self.bursts += map(len, runs)
 

@@ -79,7 +79,11 @@ def test_the_tables_follow_rate_and_signal_as_the_model_does():
 def test_the_meshs_own_frames_give_back_the_channel_with_no_key():
     link = first_link(traffic())
     assert figures(link) == pytest.approx(traffic().truth.figures(), rel=0.1)
-    assert link["source"] == "traffic" and 0.85 < link["errors_known"] < 1
+    assert link["source"] == "traffic" and 0.97 < link["errors_known"] <= 1
+    # Most bad bytes are in the few frames whose control cannot be read.
+    truth = traffic().truth
+    assert link["burst"] == pytest.approx(truth.figures()["burst"], rel=0.03)
+    assert link["error"] == pytest.approx(truth.bad / truth.heard / 1524, rel=0.3)  # but for frames of mostly noise
     assert len(link["amps"]) >= 3
     for row in link["amps"]:
         assert row["from"] <= row["true"] <= (row["to"] or 1e9)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from crelay_tun.coding import amps, envelope
 from crelay_tun.coding.blocks import FAILED, Codewords, cut, shape
+from crelay_tun.lab.channel import flip
 from crelay_tun.protocol.wire import constants as wire
 from crelay_tun.protocol.wire.announcements import Malformed
 from crelay_tun.protocol.wire.frames import Frame
@@ -14,6 +15,9 @@ from crelay_tun.protocol.wire.sections import PacketHeader, read_sections
 MAX_PACKETS = 8192  # whose segments are kept; the oldest goes
 MAX_SEGMENTS = 12  # of one packet; the most damaged goes
 LEAST_CONTROL = 18  # bytes: a header and a tag
+SIGN_BYTES, SIGN_EVERY = 6, 128  # sealed bytes are random, so a few of them tell which segment they are of
+MAX_SIGNS = 1 << 16  # the oldest goes
+LEAST_TRACED = 0.5  # share of a frame's data
 
 Name = tuple[bytes, int, int]  # of a packet: its stream, number and size
 
@@ -56,6 +60,7 @@ class Packets:
     def __init__(self) -> None:
         self._estimator = amps.Estimator()
         self._held: OrderedDict[Name, list[tuple[int, PacketHeader, bytes]]] = OrderedDict()  # each with its rank
+        self._signs: OrderedDict[bytes, tuple[Name, PacketHeader, int]] = OrderedDict()  # and where in the segment
 
     def add(self, frame: Opened, damaged: bool) -> None:
         data, rank = frame.fields.data, 0
@@ -66,11 +71,16 @@ class Packets:
             rank = 1 + 250 * errors // len(data)
         for name, header in frame.segments:
             held = self._held.setdefault(name, [])
-            held.append((rank, header, data[header.offset : header.offset + header.length]))
+            segment = data[header.offset : header.offset + header.length]
+            held.append((rank, header, segment))
+            for at in range(SIGN_EVERY // 2, len(segment) - SIGN_BYTES, SIGN_EVERY):
+                self._signs[segment[at : at + SIGN_BYTES]] = name, header, at
             if len(held) > MAX_SEGMENTS:
                 held.remove(max(held, key=lambda segment: segment[0]))
         while len(self._held) > MAX_PACKETS:
             self._held.popitem(last=False)
+        while len(self._signs) > MAX_SIGNS:
+            self._signs.popitem(last=False)
 
     def original(self, frame: Opened, mesh: bytes) -> tuple[bytes, bytes] | None:
         """The frame as it was sent, and its data; None unless its FCS or its samples bear that out."""
@@ -88,6 +98,28 @@ class Packets:
         # Samples can miss a few bad bytes, so they vouch only for data that a repair has changed.
         mended = frame.fields.samples and data != frame.fields.data and frame.fits_samples(bytes(data))
         return (sent, bytes(data)) if checked or mended else None
+
+    def traced(self, raw: bytes) -> bytes:
+        """The errors of a frame whose control is beyond repair, found in the packets that were sent again. Or none.
+
+        Without these, the worst frames would be missing from every figure.
+        """
+        found = envelope.unwrap(raw, 0, True)
+        data, errors, done, at = found[2] if found else b"", b"", 0, 0
+        while at < len(data):
+            if sign := self._signs.get(data[at : at + SIGN_BYTES]):
+                name, header, offset = sign
+                start = at - offset
+                first, at = max(done, start), min(len(data), start + header.length)
+                if packet := self._decode(name):
+                    sent = cut(packet, header.start, header.end, header.mask)
+                    errors, done = errors + flip(sent[first - start : at - start], data[first:at]), at
+            else:
+                at += 1
+        if len(errors) <= LEAST_TRACED * len(data):
+            return b""
+        # The control's bytes lie evenly among the data's, and are taken to share their neighbours' fate.
+        return bytes(errors[place * len(data) // len(raw) % len(errors)] for place in range(len(raw)))
 
     def _decode(self, name: Name) -> bytes | None:
         size, held = name[2], self._held.get(name, [])

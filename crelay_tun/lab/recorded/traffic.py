@@ -1,14 +1,15 @@
 """The fates of the mesh's own frames at one radio: loss from the gaps in their counters, errors from their repairs.
 
 Unlike test frames, these leave things open. The rate of a lost frame is taken to be that of its neighbours, and the
-errors of a frame that was never repaired stay unknown.
+errors of a frame that was never repaired or sent again stay unknown.
 """
 
 import zlib
 from bisect import bisect_left, bisect_right
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 
 from crelay_tun.coding import envelope
@@ -43,7 +44,7 @@ class Traffic:
         self._senders: dict[tuple[int, int], _Sender] = {}
         self._own: set[tuple[int, int]] = set()
         self._unread: list[Sample] = []  # long frames too damaged to say whose they are
-        self._waiting: deque[tuple[int, Opened, _Sender, Sample]] = deque()
+        self._waiting: deque[tuple[int, Callable[[], bytes], Sample]] = deque()  # each finds its sample's errors
         self._count = 0
 
     def __len__(self) -> int:
@@ -74,19 +75,24 @@ class Traffic:
             fields, sample.size = frame.fields, frame.size
             sender.seen.append(_Seen(fields.counter, fields.long_count, fields.size >= LONG_FRAME, sample))
             if fields.size >= LONG_FRAME and fields.data and not whole:
-                self._waiting.append((self._count, frame, sender, sample))
+                self._waiting.append((self._count, partial(self._rebuilt, frame, sender, sample), sample))
         elif not whole and len(heard.frame) >= LONG_FRAME + FRAMING:
             self._unread.append(sample)
+            self._waiting.append((self._count, partial(self._packets.traced, heard.frame), sample))
         while self._waiting and self._waiting[0][0] + AWAITED < self._count:
             self._settle()
         return not whole
 
     def _settle(self) -> None:
-        _, frame, sender, sample = self._waiting.popleft()
-        if found := self._packets.original(frame, sender.mesh):
-            if bad_bytes(errors := errors_between(found[0], frame.raw)):
-                sample.packed = zlib.compress(errors, 1)
-            sample.estimate = sender.estimates.judge(found[1], frame.fields.data)
+        _, find, sample = self._waiting.popleft()
+        if bad_bytes(errors := find()):
+            sample.packed = zlib.compress(errors, 1)
+
+    def _rebuilt(self, frame: Opened, sender: _Sender, sample: Sample) -> bytes:
+        if not (found := self._packets.original(frame, sender.mesh)):
+            return b""
+        sample.estimate = sender.estimates.judge(found[1], frame.fields.data)
+        return errors_between(found[0], frame.raw)
 
     def finish(self, most_lost: int) -> Iterator[Series]:
         while self._waiting:
