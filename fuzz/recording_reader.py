@@ -1,6 +1,6 @@
 """Fuzzes the reader of recordings: any file gives a report or one line of error. Needs `pip install atheris`.
 
-python -m fuzz.recording_reader -max_total_time=600 -max_len=4000
+python -m fuzz.recording_reader -runs=200000 -max_len=600 -entropic_scale_per_exec_time=1
 """
 
 import struct
@@ -20,7 +20,11 @@ from tests.recording.made import of_test_frames, of_traffic
 
 LINK = ChannelLink(0.1, 0.5)
 MESH = of_traffic(LINK, 0.1, "1").blocks
-SEEDS = [of_test_frames(LINK, 1, ["6"], echo_share=0.2).blocks[:50], MESH[:2] + MESH[50:90]]
+TESTS = of_test_frames(LINK, 1, ["6"], echo_share=0.2).blocks
+LONG = [TESTS[:50], MESH[:2] + MESH[50:90]]  # enough for a link's tables and a replay, but twenty times as slow
+SHORT = [TESTS[:5], *(MESH[:2] + MESH[at : at + 3] for at in (2, 60, 70))]
+SEEDS = [*LONG, *SHORT * 8]
+HEAD = b"".join(map(pcapng.encode, TESTS[:2]))
 
 
 def spoil(data, source):
@@ -42,9 +46,10 @@ def forge(frame, source):
 
 def one_input(data):
     source = atheris.FuzzedDataProvider(data)
+    if (kind := source.ConsumeIntInRange(0, 3)) < 2:
+        survives(HEAD * kind + source.ConsumeBytes(len(data)))
+        return
     blocks = list(source.PickValueInList(SEEDS))
-    survives(data)
-    survives(b"".join(map(pcapng.encode, blocks[:2])) + data)
     while source.remaining_bytes() > 12:
         at = source.ConsumeIntInRange(2, len(blocks) - 1)
         old = blocks[at].data
