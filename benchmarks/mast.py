@@ -32,6 +32,7 @@ from crelay_tun.lab.terrain import SignalLink
 
 PATHS = {"strong": (25,), "weak": (3,), "three-hop": (12, 12, 12)}  # each hop's dB over the noise
 CONGESTION = "/proc/sys/net/ipv4/tcp_congestion_control"
+REST = 2.5  # seconds before a transfer: for two, nodes still leave room for the one before it
 STEP_DB, STEP_FROM, STEPS = 6, 8, 6
 SHOWN = 0.75  # share of the step from which it counts as shown
 OTHER_WIFI = bytes.fromhex("0800 0000 030000000000 020000000001 020000000001 0000") + bytes(1400)  # 2 ms at 6 Mbit/s
@@ -57,6 +58,7 @@ def running(topology, last, **conditions):
 
 def iperf(near, far, seconds, *flags):
     """Mbit/s, as the receiver counted them."""
+    time.sleep(REST)
     words = "iperf3", "--server", "--one-off", "--forceflush"
     with far.spawn(*words, stdout=subprocess.PIPE) as server:
         try:
@@ -77,6 +79,7 @@ def against_iperf(name, asked):
         iperf(near, far, 2, "--bidir")  # so that both meet links that have been measured
         for _ in range(asked.rounds):
             theirs.append([iperf(near, far, asked.seconds), iperf(near, far, asked.seconds, "--reverse")])
+            time.sleep(REST)
             result = near.json("speed", far.name, "--seconds", str(asked.seconds))
             ours.append([result[way]["goodput_mbps"] for way in ("out", "in")])
     print(f"{name}: hops of {', '.join(map(str, signals))} dB, {control}; means of {asked.rounds} x {asked.seconds} s")

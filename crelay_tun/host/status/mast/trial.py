@@ -29,7 +29,7 @@ ANSWER_SECONDS = 5.0  # for a node to answer at all
 SILENT_SECONDS = 10.0  # without an answer in mid-test, after which the far end has gone
 IDLE_TRIPS = 3  # that are timed before each load
 DRAIN_SECONDS = 5.0  # for packets that are still under way when the load stops
-SETTLE_SECONDS = 1.0  # for those of a connection that has been dropped
+SETTLE_SECONDS = 1.5  # between the two loads: nodes leave room for a stream until it has been silent for a while
 UNDER_WAY_SECONDS, UNDER_WAY_BYTES = 2.0, 150_000  # of a connection's traffic that may be sent and not have arrived
 
 
@@ -76,7 +76,7 @@ class Trial:
             carried = yield from (self._by_tcp(way, transfer) if transfer else self._by_load(way, load))
             after = yield from self._census(load, before)
             ways[way] = self._describe(source, carried, transfer is not None, before, after)
-            until = self._now + (SETTLE_SECONDS if transfer and way == "out" else 0.0)
+            until = self._now + (SETTLE_SECONDS if way == "out" else 0.0)
             while self._now < until:
                 yield None
         self.close(self._now)
