@@ -22,13 +22,16 @@ _ENDINGS = signal.SIGTERM, signal.SIGHUP
 
 
 def doctor(
-    radio: Annotated[str | None, typer.Option(metavar="DEVICE", help="The adapter to examine, if there are several.")] = None,
+    radio: Annotated[
+        str | None, typer.Option(metavar="DEVICE", help="The adapter to examine, if there are several.")
+    ] = None,
     channel: Annotated[str | None, typer.Option(metavar="N", help="Listen on this channel (number or MHz).")] = None,
     survey: Annotated[
         bool, typer.Option("--survey", help="Listen on each allowed channel, and rank them by how busy they are.")
     ] = False,
     seconds: Annotated[
-        float | None, typer.Option(metavar="S", help="How long to listen. Default: 3, or with --survey 1 on each channel.")
+        float | None,
+        typer.Option(metavar="S", help="How long to listen. Default: 3; with --survey, 1 a channel."),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Listen even if that ends a connection.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,

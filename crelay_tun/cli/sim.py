@@ -1,18 +1,14 @@
-"""`crelay-tun sim`."""
+"""`crelay-tun sim`: from its flags to an experiment."""
 
-import contextlib
 import dataclasses
-import importlib.util
 import os
-import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from crelay_tun.cli import terminal
-from crelay_tun.host.errors import UserError, plain
+from crelay_tun.cli import sim_run
+from crelay_tun.host.errors import UserError
 
 if TYPE_CHECKING:
     from crelay_tun.lab.sim.bounds import Flow
@@ -125,8 +121,8 @@ def sim(
         second_radio=_second_radio(second_radio, mesh),
     )
     _check_flows(experiment)
-    _check_outputs(html, svg, topology or replay)
-    _run(experiment, jobs or len(os.sched_getaffinity(0)), json, html, svg)
+    sim_run.check_outputs(html, svg, topology or replay)
+    sim_run.run_and_show(experiment, jobs or len(os.sched_getaffinity(0)), json, html, svg)
 
 
 def _exclusive(flags: dict[str, object]) -> None:
@@ -234,86 +230,3 @@ def _check_flows(experiment: "Experiment") -> None:
                 f"{mesh.name} has too few flows for --at-once {experiment.at_once}; lower it, or raise --flows"
             )
         raise UserError(f"{mesh.name} has no two-way path of {least} to {most} hops; check its links, and --hops")
-
-
-def _check_outputs(html: Path | None, svg: Path | None, topology: Path | None) -> None:
-    """Find out before a long run that its plots could not be saved."""
-    if (html or svg) and not importlib.util.find_spec("matplotlib"):
-        raise UserError("plots need matplotlib; run: pip install matplotlib")
-    with _writing():
-        if svg:
-            svg.mkdir(parents=True, exist_ok=True)
-            if not os.access(svg, os.W_OK):
-                raise UserError(f"cannot write in {svg}; give --svg another folder")
-        if html:
-            existed = os.path.lexists(html)
-            html.open("a").close()
-            if not existed:
-                html.unlink()
-            elif topology and html.samefile(topology):
-                raise UserError(f"--html would overwrite {topology}; give another name")
-
-
-@contextlib.contextmanager
-def _writing() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise UserError(f"cannot write {error.filename or 'the plots'}: {error.strerror}; give another path") from None
-
-
-def _run(experiment: "Experiment", jobs: int, json: bool, html: Path | None, svg: Path | None) -> None:
-    from concurrent.futures import BrokenExecutor
-
-    from rich.console import Console
-    from rich.progress import Progress, TimeElapsedColumn
-
-    from crelay_tun.lab.sim import summary
-    from crelay_tun.lab.sim.experiment import run
-
-    for note in experiment.cases[0].meshes[0].assumptions:
-        print("Assumed:", plain(note), file=sys.stderr)
-    columns = *Progress.get_default_columns(), TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
-        task = bar.add_task("Simulating", total=1)
-        try:
-            result = summary.document(experiment, run(experiment, jobs, lambda done: bar.update(task, completed=done)))
-        except BrokenExecutor:
-            raise UserError("a simulation process was killed, perhaps for lack of memory; lower --jobs") from None
-
-    try:  # a long run's result survives either a full disk or a closed pipe
-        if html or svg:
-            _save(experiment, result, html, svg)
-    finally:
-        _show(result, experiment.sweep, json)
-
-
-def _save(experiment: "Experiment", result: terminal.Json, html: Path | None, svg: Path | None) -> None:
-    from crelay_tun.lab.sim.page import Page
-
-    page = Page(experiment, result)
-    with _writing():
-        if html:
-            html.write_text(page.html(), encoding="utf-8")
-        if svg:
-            page.save_plots(svg)
-
-
-def _show(result: terminal.Json, sweep: bool, json: bool) -> None:
-    from crelay_tun.lab.sim import tables
-
-    cases = result["cases"]
-    if sweep:
-        parts = [([tables.sweep(cases)], [line for case in cases for line in tables.faults(case)])]
-    else:
-        parts = [(tables.tables(case), tables.notes(case)) for case in cases]
-    with contextlib.redirect_stdout(sys.stderr if json else sys.stdout):
-        print(tables.describe(result["settings"]))
-        for shown, notes in parts:
-            for table in shown:
-                print(f"\n{plain(table.title)}")
-                terminal.print_columns([table.header, *table.rows])
-            for note in notes:
-                print(note)
-    if json:
-        terminal.print_json(result)

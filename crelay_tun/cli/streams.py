@@ -30,10 +30,10 @@ def prepare() -> None:
     for name, mode in ("stdin", "r"), ("stdout", "w"), ("stderr", "w"):
         if getattr(sys, name) is None:
             setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
-    if sys.stdout is sys.__stdout__:
+    if (given := sys.__stdout__) and sys.stdout is given:
         sys.stdout = io.TextIOWrapper(
-            io.BufferedWriter(_Output(sys.stdout.fileno(), "w", closefd=False)),
-            sys.stdout.encoding,
+            io.BufferedWriter(_Output(given.fileno(), "w", closefd=False)),
+            given.encoding,
             "backslashreplace",  # a peer's name may not fit the terminal's character set
             line_buffering=True,
         )

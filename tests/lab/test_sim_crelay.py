@@ -155,7 +155,7 @@ def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path):
     ],
 )
 def test_bad_arguments_are_refused_before_the_run(arguments, cause, monkeypatch):
-    monkeypatch.setattr("crelay_tun.cli.sim._run", None)
+    monkeypatch.setattr("crelay_tun.cli.sim_run.run_and_show", None)
     with pytest.raises(UserError, match=cause):
         command(**{"topology": VALLEY} | arguments)
 

@@ -7,7 +7,7 @@ import pytest
 
 from crelay_tun.lab.medium import with_fcs
 from crelay_tun.lab.sim.traffic import Stream
-from crelay_tun.protocol.aim import aim
+from crelay_tun.protocol.aim import aim, calls
 from crelay_tun.protocol.phy import RATES
 from crelay_tun.protocol.wire import beacons
 from crelay_tun.protocol.wire.announcements import Malformed
@@ -72,7 +72,7 @@ def test_with_node_keys_a_node_answers_to_an_address_that_is_not_on_the_air():
     net = Net({"a-b": 10}, node_keys=True)
     frames = net.listen()
     assert net.aim("a", "10.77.0.2", 1)["state"] == "both"
-    plain = [aim.call_for(word).to_bytes(4) for word in ("10.77.0.2", f"{net.settings['b'].id:016x}")]
+    plain = [calls.unveiled(word).to_bytes(4) for word in ("10.77.0.2", f"{net.settings['b'].id:016x}")]
     assert not any(call in aired.frame for call in plain for aired in frames)
 
 

@@ -8,16 +8,14 @@ A call is obeyed for a few seconds only if it is *fresh*: from a believed neighb
 sealed. Any other may be a recording, and gets one beacon with a nonce to echo, at most once a second.
 """
 
-import contextlib
 import random
 from collections.abc import Callable
-from dataclasses import dataclass
-from ipaddress import ip_interface
 from math import inf
 from typing import Final
-from zlib import crc32
 
-from crelay_tun.protocol.aim.prospect import prospect
+from crelay_tun.protocol.aim.aiming import Aiming, Way, way
+from crelay_tun.protocol.aim.calls import call_for, calls_of
+from crelay_tun.protocol.aim.nonces import Nonces
 from crelay_tun.protocol.aim.sight import BEACON_HOLD, HELLO_HOLD, Sight
 from crelay_tun.protocol.air.link import Link
 from crelay_tun.protocol.ends import kinds
@@ -26,9 +24,7 @@ from crelay_tun.protocol.links.curves import rate_heard
 from crelay_tun.protocol.links.gauge import NOISE_DBM
 from crelay_tun.protocol.links.neighbours import Neighbours
 from crelay_tun.protocol.members.roster import Roster
-from crelay_tun.protocol.phy import Phy
-from crelay_tun.protocol.report import Prospect
-from crelay_tun.protocol.settings import DEFAULT_BODY, Interface, Radio, Settings
+from crelay_tun.protocol.settings import DEFAULT_BODY, Radio, Settings
 from crelay_tun.protocol.view import MeshView
 from crelay_tun.protocol.wire import beacons
 from crelay_tun.protocol.wire import constants as wire
@@ -39,7 +35,6 @@ from crelay_tun.protocol.wire.frames import Frame
 
 WATCH_SECONDS: Final = 2.0  # for which beacons go on after the latest look
 CALL_SECONDS: Final = 3.0  # and after the latest fresh call: a poor link loses many in a row
-NONCE_SECONDS: Final = 2.0  # between new nonces; the one before is still good
 IDLE_GAP, BUSY_GAP = 0.1, 0.2  # seconds between beacons; beside data they are also short
 BUSY_SECONDS: Final = 2.0  # after a long frame
 UNPROVEN_GAP: Final = 1.0  # seconds between beacons for calls that may be recordings
@@ -49,27 +44,11 @@ OLD_SECONDS: Final = 4.0  # after which a node that is heard and called by a rou
 SEEK_GAP: Final = 1.0  # seconds between searches of all known nodes for one that has not answered
 MOST_WATCHED, MOST_VIEWED = 4, 2  # nodes; and those of them that viewers, who may be anyone, can choose
 MOST_KNOWN: Final = 128  # nodes, and sights of them
-SHORTEST_ID: Final = 4  # hex digits that stand for a node
 LEVEL: Final = 6  # of protection, so that a beacon can be read however damaged
 SAMPLE: Final = bytes(range(200))  # enough data for damage to be measured
 PROBES: Final = 5  # between two beacons, for a node whose driver gives no signal; their rates are fast
 PROBE_SPREAD: Final = 4.0  # dB about a node's signal, within which the cliff of a probing beacon's rate is drawn
 _HELLO_BYTES: Final = 13  # of a node whose rate is fixed
-
-
-@dataclass(frozen=True)
-class Way:
-    hearing: Hearing
-    prospect: Prospect | None
-
-
-@dataclass(frozen=True)
-class Aiming:
-    state: str  # "both", "one-way", "old", "unheard" or "busy"
-    node: int | None
-    name: str
-    links: dict[int, tuple[Way | None, Way | None]]  # in and out, by radio
-    strangers: tuple[int, ...]  # heard, with no name known
 
 
 class _Watched:
@@ -90,20 +69,6 @@ class _Other:
         self.told: dict[int, tuple[Hearing, float]] = {}  # by radio, with when it lapses
 
 
-def call_for(word: str) -> int:
-    """A name, an address, an id or its first digits, as it goes on the air."""
-    word = word.strip().casefold()
-    with contextlib.suppress(ValueError):
-        word = str(ip_interface(word).ip)
-    return crc32(word.encode(errors="replace"))
-
-
-def _calls_of(node: int, name: str, addresses: tuple[Interface, ...]) -> set[int]:
-    words = [f"{node:016x}"[:digits] for digits in range(SHORTEST_ID, 17)]
-    words += [str(address.ip) for address in addresses]
-    return {crc32(word.encode()) for word in words} | ({call_for(name)} if name else set())
-
-
 class Aim:
     def __init__(
         self,
@@ -114,8 +79,7 @@ class Aim:
         rng: random.Random,
         entropy: Callable[[int], bytes],
     ) -> None:
-        self._mesh, self._endpoint, self._rng, self._entropy = mesh, endpoint, rng, entropy
-        self._roster = roster
+        self._mesh, self._endpoint, self._rng, self._roster = mesh, endpoint, rng, roster
         self._watched: dict[int, _Watched] = {}  # by call
         self._others: dict[int, _Other] = {}  # by id
         self._sights: dict[tuple[int, int], Sight] = {}  # by radio and label
@@ -123,15 +87,15 @@ class Aim:
         self._numbers: dict[int, int] = {}
         self._busy_at: dict[int, float] = {}
         self._probed: dict[int, int] = {}
-        self._nonces: list[bytes] = []
-        self._until = self._nonce_at = self._unproven_at = -inf
+        self._nonces = Nonces(entropy)
+        self._until = self._unproven_at = -inf
         self.configure(settings, [])
 
     def configure(self, settings: Settings, radios: list[Radio]) -> None:
         """`radios` has one for each channel."""
         self._settings = settings
         self._radios = {radio.index: radio for radio in radios}
-        self._own_calls = self._calls_of(settings.id, settings.name, settings.addresses)
+        self._own_calls = calls_of(self._roster, settings.id, settings.name, settings.addresses)
         self._dues = {index: due for index, due in self._dues.items() if index in self._radios}
 
     def tables(self) -> dict[str, tuple[int, int]]:
@@ -142,7 +106,7 @@ class Aim:
     def look(self, word: str, viewer: bool, now: float) -> Aiming:
         """How this node and the one that the word stands for hear each other. Beacons flow while looks go on."""
         self._watched = {call: each for call, each in self._watched.items() if now < each.until}
-        call = self._call_for(word)
+        call = call_for(self._roster, word)
         if call not in self._watched:
             viewed = sum(each.viewed for each in self._watched.values())
             if len(self._watched) >= MOST_WATCHED or (viewer and viewed >= MOST_VIEWED):
@@ -166,19 +130,12 @@ class Aim:
             state = "old"
         return Aiming(state, watched.node, self._name(watched.node), links, strangers)
 
-    def _call_for(self, word: str) -> int:
-        return call_for(word) if self._roster.plain else self._roster.veil(call_for(word))
-
-    def _calls_of(self, node: int, name: str, addresses: tuple[Interface, ...]) -> set[int]:
-        calls = _calls_of(node, name, addresses)
-        return calls | {self._roster.veil(call) for call in calls}
-
     def _find(self, call: int) -> int | None:
         for node, member in self._mesh.members.items():
-            if call in self._calls_of(node, member.name, member.addresses):
+            if call in calls_of(self._roster, node, member.name, member.addresses):
                 return node
         heard = [sight.node for sight in self._sights.values()]
-        return next((node for node in heard if call in self._calls_of(node, self._name(node), ())), None)
+        return next((node for node in heard if call in calls_of(self._roster, node, self._name(node), ())), None)
 
     def _name(self, node: int) -> str:
         if node in self._mesh.members:
@@ -187,8 +144,8 @@ class Aim:
 
     def _ways(self, node: int, index: int, now: float) -> tuple[Way | None, Way | None]:
         radio, sight, told = self._radios[index], self._sight(node, index), self._other(node).told.get(index)
-        inward = _way(sight.hearing(now), sight.rates or radio.rates, DEFAULT_BODY) if sight else None
-        return inward, _way(told[0], radio.rates, radio.max_body) if told and now < told[1] else None
+        inward = way(sight.hearing(now), sight.rates or radio.rates, DEFAULT_BODY) if sight else None
+        return inward, way(told[0], radio.rates, radio.max_body) if told and now < told[1] else None
 
     def _sight(self, node: int, index: int) -> Sight | None:
         found = [sight for key, sight in self._sights.items() if key[0] == index and sight.node == node]
@@ -222,7 +179,7 @@ class Aim:
         hello = kind == wire.HELLO and len(value) >= _HELLO_BYTES
         sight = self._sights.get((index, frame.label))
         node = live.id if live else beacon.node if beacon else int.from_bytes(value[:8]) if hello else None
-        fresh = live is not None or (beacon is not None and self._echoes(beacon, now))
+        fresh = live is not None or (beacon is not None and self._nonces.echoed(beacon, self._settings.id, now))
         if sight is None or not sight.follows(frame.counter) or (node is not None and node != sight.node):
             # A restart, or a recording, which must not displace what is being heard.
             known = sight is not None and now - sight.heard < HELLO_HOLD
@@ -262,10 +219,6 @@ class Aim:
         ]
         if beacon.node == peer and alike:
             self._take(beacon, alike[0], True, True, now)
-
-    def _echoes(self, beacon: Beacon, now: float) -> bool:
-        good = self._nonces if now - self._nonce_at < 2 * NONCE_SECONDS else []
-        return any(each.node == self._settings.id and each.nonce in good for each in beacon.sightings)
 
     def _take(self, beacon: Beacon, index: int, fresh: bool, routed: bool, now: float) -> None:
         other = self._other(beacon.node)
@@ -319,12 +272,12 @@ class Aim:
             self._numbers[index] = self._numbers.get(index, 0) % 255 + 1
         beacon = Beacon(
             self._settings.id,
-            self._nonce(now),
+            self._nonces.current(now),
             0 if probes else self._numbers[index],
             link.rates,
             self._radios[index].channel,
             self._settings.name if self._roster.plain else "",
-            tuple([call if node is None else self._call_for(f"{node:016x}") for call, node in watched.items()]),
+            tuple([call if node is None else call_for(self._roster, f"{node:016x}") for call, node in watched.items()]),
             tuple([self._sighting(node, index, now) for node in nodes]),
         )
         rate = link.rate_near(self._rng.choice(blind) + self._rng.gauss(0, PROBE_SPREAD)) if probes else link.slowest
@@ -362,17 +315,3 @@ class Aim:
                 other.unanswered_from = now
             other.routed_at[index] = now
             self._endpoint.send(node, kinds.BEACON, beacons.write(beacon), now, urgent=True)
-
-    def _nonce(self, now: float) -> bytes:
-        if now - self._nonce_at >= NONCE_SECONDS:
-            kept = self._nonces[:1] if now - self._nonce_at < 2 * NONCE_SECONDS else []
-            self._nonces, self._nonce_at = [self._entropy(beacons.NONCE_BYTES), *kept], now
-        return self._nonces[0]
-
-
-def _way(hearing: Hearing | None, rates: tuple[Phy, ...], body: int) -> Way | None:
-    if hearing is None:
-        return None
-    if hearing.snr is None:
-        return Way(hearing, None)
-    return Way(hearing, prospect(rates, body, hearing.snr, hearing.fading, hearing.lost or 0.0))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from crelay_tun.host.status.views import FORMAT, Json, show_id
-from crelay_tun.protocol.aim.aim import Aiming, Way
+from crelay_tun.protocol.aim.aiming import Aiming, Way
 
 NOTES = {
     "both": "",
