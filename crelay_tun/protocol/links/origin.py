@@ -232,6 +232,8 @@ class Origin:
         for key, link in listed.items():
             told, each = self._told.get(key, Reception(1.0, link.damaged, link.error, 1.0)), heard[key]
             if (each.automatic or len(self._ports[key[0]].rates) > 1) and gaps >= 1 and link.snr is not None:
+                if told.snr is None and key in self._told:  # it was listed before its signal had been read
+                    most = max(most, SLIGHT)
                 was = _clipped(MATTERS_DB[0] if told.snr is None else told.snr)
                 most = max(most, abs(_clipped(link.snr) - was) / (MOVED_DB * self._noise(link)))
                 if gaps > SETTLING:

@@ -168,3 +168,13 @@ def heard_at(db):
     gauge = Gauge()
     gauge.hear(NOISE_DBM + db, True, 0.0)
     return gauge
+
+
+def test_a_faint_link_that_is_listed_before_its_signal_is_read_gets_one():
+    for seed in range(1, 13):
+        links = dict.fromkeys([("a", "b"), ("b", "a")], SignalLink(-2))
+        net = Simulation(Topology(["a", "b"], links), seed=seed)
+        net.run(30)
+        told = [link.snr for state in net.node("a").mesh.states.values() for link in state.links.values()]
+        assert len(told) == 2
+        assert None not in told
