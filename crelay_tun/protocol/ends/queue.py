@@ -14,6 +14,7 @@ from typing import Final
 from crelay_tun.protocol.ends import tuning
 from crelay_tun.protocol.ends.acks import Ack, pure_ack, supersedes
 from crelay_tun.protocol.ends.bucket import Bucket
+from crelay_tun.protocol.ends.drain import Drain
 from crelay_tun.protocol.ends.fragments import Datagram, Datagrams
 from crelay_tun.protocol.ends.headers import classify, ip_start_in, mark_congestion
 from crelay_tun.protocol.ends.pictures import LONGEST_PERIOD, Pictures
@@ -54,6 +55,7 @@ class SourceQueue:
         self._turns: deque[_Flow] = deque()  # exactly the flows that have packets
         self._load = 0  # without fragments
         self._datagrams = Datagrams()
+        self._drain = Drain()
         self._dropped = counters.dropped
         self._urgent_air = urgent_air
         self.set_cost(inf)
@@ -65,7 +67,10 @@ class SourceQueue:
             tuning.MIN_TARGET_SECONDS, tuning.TARGET_PACKETS * cost, min(delay, tuning.MOST_WIRE_SECONDS)
         )
         self._interval = max(tuning.MIN_INTERVAL_SECONDS, tuning.INTERVAL_PACKETS * cost, tuning.WIRE_TRIPS * delay)
-        packets = max(tuning.MIN_BURST_PACKETS, tuning.DRAIN_SECONDS / cost)
+        self._cap()
+
+    def _cap(self) -> None:
+        packets = max(tuning.MIN_BURST_PACKETS, tuning.DRAIN_SECONDS * max(1 / self._cost, self._drain.rate))
         self._limit = packets * FULL_PACKET
         self._standing = self._limit * tuning.MARK_ABOVE
         self._burst = min(tuning.BURST_PACKETS, packets)
@@ -143,6 +148,8 @@ class SourceQueue:
             if datagram is not None:
                 datagram.start()
             flow.credit -= len(payload) + PACKET_OVERHEAD
+            if self._drain.note(len(payload) + PACKET_OVERHEAD, now):
+                self._cap()
             return entry
 
     def shed(self, now: float) -> None:

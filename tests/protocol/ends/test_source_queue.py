@@ -71,6 +71,24 @@ def test_an_overload_fills_every_burst_and_drains_in_about_a_second(cost):
         assert len(source.pop(32, now)) == 32
 
 
+def test_a_path_that_outdoes_its_cost_gets_a_second_of_what_it_carries_for_as_long_as_it_does():
+    source = Source(1 / 15)
+
+    def room(per_second, start, seconds):
+        for step in range(per_second * seconds):
+            source.push(udp(size=1400), now=(now := start + step / per_second))
+            source.pop(now=now)
+        source.push(*[udp(size=1400)] * 500, now=now)
+        queued = source.queue.bulk_packets
+        while source.queue.bulk_packets:
+            source.queue.shed(now)
+        return queued
+
+    assert room(10, 0, 3) == pytest.approx(15, abs=1)
+    assert room(150, 3, 3) == pytest.approx(150, abs=2)
+    assert room(10, 6, 30) == pytest.approx(15, abs=1)
+
+
 @pytest.mark.parametrize("cost", [0.002, 0.013, 0.03])
 @pytest.mark.parametrize("ecn", [0, 2])
 def test_a_sender_that_halves_its_window_keeps_the_path_busy_and_the_queue_short(cost, ecn):
