@@ -20,9 +20,11 @@ LOOK_SECONDS = 0.2  # between looks at whether the test is still on
 SPARE_SECONDS = 5.0  # beyond the longest test, after which a connection is dropped whatever its other end does
 CHUNK_BYTES = 1 << 19
 ACCEPT_PAUSE = 0.005  # seconds after a stranger's connection
+MOST_SERVED = 4  # listeners at once: each outlives its test by a moment, and another node may order tests at any pace
 _TO_FAR, _FROM_FAR = b">", b"<"  # follows the token
 _COUNTS = struct.Struct("120xQQ")  # of struct tcp_info: bytes acknowledged, and received
 _ABORT = struct.pack("ii", 1, 0)  # lingering for no time drops what has not been sent
+_served: list[threading.Thread] = []  # the loop's thread alone uses it
 
 
 class Transfer:
@@ -60,6 +62,9 @@ class Transfer:
 
 def serve(interface: str, token: bytes, on: Callable[[], bool]) -> int:
     """Be the far end of one transfer, for as long as `on` says. Returns the port, or 0 if there can be none."""
+    _served[:] = [thread for thread in _served if thread.is_alive()]
+    if len(_served) >= MOST_SERVED:
+        return 0
     both = socket.has_dualstack_ipv6()
     try:
         listener = socket.socket(socket.AF_INET6 if both else socket.AF_INET)
@@ -74,7 +79,7 @@ def serve(interface: str, token: bytes, on: Callable[[], bool]) -> int:
     except OSError:
         listener.close()
         return 0
-    _start(lambda: _accept(listener, token, on))
+    _served.append(_start(lambda: _accept(listener, token, on)))
     return port
 
 
@@ -112,6 +117,8 @@ def _bind(line: socket.socket, interface: str) -> None:
     line.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
 
 
-def _start(work: Callable[[], None]) -> None:
+def _start(work: Callable[[], None]) -> threading.Thread:
+    thread = threading.Thread(target=work, name="speed", daemon=True)
     with contextlib.suppress(RuntimeError):  # the system allows no more threads: no connection is made
-        threading.Thread(target=work, name="speed", daemon=True).start()
+        thread.start()
+    return thread
