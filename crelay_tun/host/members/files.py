@@ -63,7 +63,7 @@ def replace(file: Path, text: str, *, for_daemon: bool = False) -> None:
     try:
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="utf-8") as stream:
             if for_daemon:
-                restrict(draft)
+                restrict(stream.fileno())
             stream.write(text)
             stream.flush()
             os.fsync(stream.fileno())

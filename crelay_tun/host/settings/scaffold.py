@@ -128,8 +128,8 @@ def _write(file: Path, text: str) -> None:
         with open(fd, "w", encoding="utf-8") as stream:
             stream.write(text)
             stream.flush()
+            restrict(fd)
             os.fsync(fd)
-        restrict(file)
     except OSError:
         file.unlink()
         raise

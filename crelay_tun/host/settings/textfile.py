@@ -88,10 +88,13 @@ def service_group() -> int | None:
         return None
 
 
-def restrict(file: Path) -> None:
-    """Root's files are opened to the service's group, which may then read but not change them."""
+def restrict(file: Path | int) -> None:
+    """Root's files are opened to the service's group, which may then read but not change them.
+
+    Give the descriptor of a file that is open: its name may lead to another by now.
+    """
     group = service_group() if os.geteuid() == 0 else None
-    file.chmod(0o600)
+    os.chmod(file, 0o600)
     if group is not None:
         os.chown(file, 0, group)
-        file.chmod(0o640)
+        os.chmod(file, 0o640)
