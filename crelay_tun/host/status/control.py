@@ -77,6 +77,11 @@ def _parse(line: bytes) -> dict[str, Any]:
     return request if isinstance(request, dict) else {}
 
 
+def _require_owner(client: socket.socket, deed: str) -> None:
+    if peer_uid(client) not in (0, os.geteuid()):
+        raise UserError(f"only root and the daemon's own user may {deed}; use sudo")
+
+
 def _answer(request: dict[str, Any], client: socket.socket, daemon: Controlled) -> str:
     match request:
         case {"command": str(command)} if command in VIEWS:
@@ -90,20 +95,17 @@ def _answer(request: dict[str, Any], client: socket.socket, daemon: Controlled) 
             finally:
                 _probing.release()
         case {"command": "speed", "node": int(node), "seconds": int(whole)} if 0 < whole <= MAX_SPEED_SECONDS:
-            if peer_uid(client) not in (0, os.geteuid()):
-                raise UserError("only root and the daemon's own user may load the mesh with a speed test; use sudo")
+            _require_owner(client, "load the mesh with a speed test")
             return json.dumps(daemon.speed(node, whole, lambda progress: _tell(client, progress)))
         case {"command": "aim", "node": str(word)}:
             return json.dumps(daemon.aim(word))
         case {"command": "notice", "news": str(news)} if _BASE64.fullmatch(news):
-            if peer_uid(client) not in (0, os.geteuid()):
-                raise UserError("only root and the daemon's own user may hand it a notice; use sudo")
+            _require_owner(client, "hand it a notice")
             daemon.notice(base64.b64decode(news))
             with daemon.allowance:
                 return json.dumps(views.noticed(daemon.snapshot()))
         case {"command": "down"}:
-            if peer_uid(client) not in (0, os.geteuid()):
-                raise UserError("only root and the daemon's own user may stop it; use sudo")
+            _require_owner(client, "stop it")
             client.sendall(b"{}\n")
             # The client learns that all is cleared up when the process ends, and this copy with it.
             os.dup(client.fileno())
