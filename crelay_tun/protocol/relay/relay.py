@@ -86,7 +86,7 @@ class Relay:
         pieces = []
         for section in read_sections(frame.announcements, len(frame.data)):
             if live and frame.size >= LONG_FRAME and section.packets and not section.lane:
-                self._link.note_stream(section.stream, now)
+                self._link.note_stream(section.stream, section.round, len(section.packets), now)
             stream = self.streams.get(section.stream) or self._join(section, live, now)
             if stream is None or section.position >= len(stream.labels) or section.position == stream.me:
                 continue
