@@ -169,7 +169,11 @@ class Keeper:
         if damaged:  # with the mesh's own route missing, every other would seem to clash
             problems += self._clashes
         else:
-            self._clashes, hidden = overlaps(self._tun.routed, tables, index, partial(device_towards, netlink))
+            towards = partial(device_towards, netlink)
+            clashes, hidden = overlaps(self._tun.routed, tables, index, towards)
+            # The kernel answers from tables that may be newer than ours. If they are, another look follows.
+            if not clashes or clashes == self._clashes or Tables.read(netlink) == tables:
+                self._clashes = clashes
             problems, notes = problems + self._clashes, notes + hidden
         for problem in problems:
             if problem not in before.problems:
