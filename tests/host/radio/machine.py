@@ -112,7 +112,8 @@ echo "guest exit status $?"
 /run/busybox poweroff -f
 """
     initrd = initramfs(folder, (*SHARING, "tun", "mac80211_hwsim", *more_modules), ON_HOST_FILES, {"script": script})
-    words = ["timeout", str(timeout), *qemu(initrd), "-no-reboot", *sharing("/")]
+    # In our own process group, so that whatever ends this process's job ends the guest too.
+    words = ["timeout", "--foreground", str(timeout), *qemu(initrd), "-no-reboot", *sharing("/")]
     lines = []
     with subprocess.Popen(
         words, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True, errors="replace"
