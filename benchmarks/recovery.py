@@ -3,7 +3,7 @@
        n2
      /  |  \\        1. The relay on the probes' route is killed.
    n1   |   n4      2. An end is killed and started again; the time runs from the kill.
-     \\  |  /
+     \\  |  /        3. Another program flushes the source's interface, sets it down, or deletes it.
        n3
 
 Exits with 1 if any trial misses its limit.
@@ -13,6 +13,7 @@ import argparse
 import statistics
 import sys
 import time
+from functools import partial
 
 from crelay_tun.lab.emulated.mesh import Mesh
 from crelay_tun.lab.emulated.shapes import diamond
@@ -20,6 +21,7 @@ from crelay_tun.lab.emulated.station import wait_for
 from crelay_tun.lab.emulated.traffic import Stream
 
 WATCH_SECONDS = 3  # after the first probe is through: one lucky packet is not yet traffic
+MEDDLING = "addr flush dev crelay0", "route flush dev crelay0", "link set crelay0 down", "link del crelay0"
 
 
 def relay_in_use(mesh):
@@ -57,6 +59,14 @@ def end_restarts(mesh, name):
     return outage(mesh, fault)
 
 
+def meddled_with(mesh, command):
+    def fault():
+        mesh["n1"].run("ip", *command.split())
+        return time.monotonic()
+
+    return outage(mesh, fault)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--trials", type=int, default=5)
@@ -65,12 +75,14 @@ def main():
         ("the relay vanishes", 2.0, relay_vanishes),
         ("the source restarts", 5.0, lambda mesh: end_restarts(mesh, "n1")),
         ("the destination restarts", 5.0, lambda mesh: end_restarts(mesh, "n4")),
+        *((command, 2.0, partial(meddled_with, command=command)) for command in MEDDLING),
     )
     missed = False
     with Mesh(diamond()) as mesh:
         mesh.start()
         for name, limit, case in cases:
             times = []
+            mesh["n1"].restart()  # or it would take so many repairs for a fight
             for _ in range(trials):
                 time.sleep(5)  # the last fault's node rejoins
                 times.append(case(mesh))

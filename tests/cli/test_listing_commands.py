@@ -141,6 +141,6 @@ def test_unanswered_probes_leave_room_for_status(ask, daemon):
         stack.callback(release.set)
         for _ in range(serving.MAX_CLIENTS // 2):
             stack.enter_context(client.connect(INTERFACE)).sendall(b'{"command":"probe","node":1,"seconds":5.0}\n')
-            assert waiting.acquire(timeout=10)
+            assert waiting.acquire(timeout=60)
         assert "too many pings" in ask("ping", "pump").error
         assert ask("status").code == 0

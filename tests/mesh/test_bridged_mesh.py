@@ -9,8 +9,9 @@ import socket
 
 import pytest
 
+from crelay_tun.lab.emulated.station import wait_for
 from tests.mesh.fixtures import LOSSY, emulated, line, need
-from tests.mesh.programs import ping, replies, serving, wait_answering
+from tests.mesh.programs import serving, wait_answering, wait_heard
 from tests.protocol.ends.packets import EVERYONE, ethernet, mac
 
 SERVER = "10.77.0.100"
@@ -45,15 +46,15 @@ def test_a_host_gets_a_dhcp_lease_and_uses_it(mesh, tmp_path):
     config = tmp_path / "udhcpd.conf"
     config.write_text(f"interface eth0\nstart 10.77.0.150\nend 10.77.0.159\nlease_file {tmp_path}/leases\n")
     with serving(mesh.server, "-u", 67, "busybox", "udhcpd", "-f", "-a", "200", config):
-        done = mesh.laptop.run("busybox", "udhcpc", "-i", "eth0", "-f", "-q", "-n", "-t", "6", "-s", "/bin/true")
+        done = mesh.laptop.run("busybox", "udhcpc", "-i", "eth0", "-f", "-q", "-n", "-t", "18", "-s", "/bin/true")
     (address,) = re.findall(r"lease of (10\.77\.0\.15\d) obtained", done.stdout + done.stderr)
     mesh.laptop.configure("eth0", f"{address}/24")
-    assert replies(ping(mesh.laptop, SERVER, "-Mdo", "-s1472")) >= 3
-    assert replies(ping(mesh.laptop, mesh["n2"].address)) >= 3
+    wait_answering(mesh.laptop, SERVER, "-Mdo", "-s1472", count=3)
+    wait_answering(mesh.laptop, mesh["n2"].address, count=3)
 
 
 def test_neighbour_discovery_finds_a_host_behind_a_bridge(mesh):
-    assert replies(ping(mesh.server, "fd77::200")) >= 3
+    wait_answering(mesh.server, "fd77::200", count=3)
 
 
 def test_a_full_frame_keeps_its_vlan_tag(mesh):
@@ -66,11 +67,13 @@ def test_a_full_frame_keeps_its_vlan_tag(mesh):
         near.bind(("eth0", 0))
         far.bind(("eth0", ETH_P_ALL))
         far.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
-        far.settimeout(20)
-        near.send(ethernet(mac(7), EVERYONE, payload, kind=0x88B5, vlan=42))
-        frame = b""
-        while not frame.endswith(payload):
-            frame, extras, *_ = far.recvmsg(2000, 100)
+        tagged = ethernet(mac(7), EVERYONE, payload, kind=0x88B5, vlan=42)
+
+        def arrived():
+            frame, extras, *_ = wait_heard(lambda: near.send(tagged), far)
+            return frame.endswith(payload) and extras
+
+        extras = wait_for(arrived, "the frame")
     assert memoryview(extras[0][2])[16:18].cast("H")[0] == 42
 
 
@@ -81,8 +84,8 @@ def test_a_host_moves_to_another_node(mesh):
         node.run("ip", "link", "set", name, "up", "master", "br0")
         host.run("ip", "link", "set", "eth0", "address", mac(9).hex(":"))
         host.configure("eth0", "10.77.0.9/24")
-        assert replies(ping(host, SERVER)) >= 3
-        assert replies(ping(mesh["n3"], "10.77.0.9")) >= 3
+        wait_answering(host, SERVER, count=3)
+        wait_answering(mesh["n3"], "10.77.0.9", count=3)
         return host
 
     arrive(mesh["n4"], "before").run("ip", "link", "delete", "eth0")

@@ -14,10 +14,11 @@ from pathlib import Path
 import pytest
 
 from crelay_tun.lab.demo.tour import NAMES, terrain
-from crelay_tun.lab.emulated.station import wait_for
+from crelay_tun.lab.emulated.station import PATIENCE, wait_for
 from crelay_tun.lab.emulated.traffic import Stream
 from crelay_tun.lab.fittings import Wire
 from tests.mesh.fixtures import emulated, need
+from tests.mesh.programs import ask
 
 ETC = Path(__file__).parents[2] / "etc"
 PROMETHEUS = ("127.0.0.1", 9090)
@@ -91,13 +92,16 @@ def test_every_query_of_the_dashboard_and_the_rules_returns_data(mesh, tmp_path)
 
     with Stream(here, mesh["farm"], mesh["farm"].address, per_second=30, size=1472):
         try:
-            wait_for(all_answered, "data", timeout=40, pause=0.5)
+            wait_for(all_answered, "data", timeout=2 * PATIENCE, pause=0.5)
         except TimeoutError:
             pytest.fail(f"no data for {empty}")
         wait_for(lambda: len(rows("crelay_node_info")) == len(NAMES), "every node to be scraped", pause=0.5)
-    edges = {row["metric"]["id"]: row["metric"] for row in rows(panels["Map", "A"])}
-    source, target = (f"{name} ({mesh[name].json('status')['node']['id'][:6]})" for name in ("mast", "farm"))
-    edge = edges[f"{source} > {target}"]
+    source, target = (f"{name} ({ask(mesh[name])['node']['id'][:6]})" for name in ("mast", "farm"))
+
+    def edges():
+        return {row["metric"]["id"]: row["metric"] for row in rows(panels["Map", "A"])}
+
+    edge = wait_for(lambda: edges().get(f"{source} > {target}"), "the last link to be on the map", pause=0.5)
     assert (edge["source"], edge["target"]) == (source, target)
     assert re.fullmatch(r"\d+% lost", edge["mainstat"])
     prometheus.terminate()

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from crelay_tun.lab.demo.tour import NAMES
-from crelay_tun.lab.emulated.station import COMMAND, wait_for
+from crelay_tun.lab.emulated.station import COMMAND, PATIENCE, wait_for
 from tests.mesh.fixtures import emulated, line, need
 
 
@@ -34,7 +34,7 @@ def survivors(folder):
 
 
 def test_the_demo_moves_a_file_and_accounts_for_it(environment, tmp_path):
-    result = subprocess.run([*COMMAND, "demo"], env=environment, text=True, capture_output=True, timeout=240)
+    result = subprocess.run([*COMMAND, "demo"], env=environment, text=True, capture_output=True, timeout=5 * PATIENCE)
     assert (result.returncode, result.stderr) == (0, "")
     assert "intact" in result.stdout
     assert int(re.search(r"Path: harbour > .* > farm \((\d) hops\)", result.stdout)[1]) >= 3
@@ -53,9 +53,9 @@ def test_an_interrupted_demo_leaves_nothing(environment, tmp_path, how):
     ) as demo:
         wait_for(lambda: len(survivors(tmp_path)) >= len(NAMES) + 2, "the daemons to start")
         demo.send_signal(how)
-        assert b"Traceback" not in demo.communicate(timeout=30)[1]
+        assert b"Traceback" not in demo.communicate(timeout=PATIENCE)[1]
     assert demo.returncode != 0
-    wait_for(lambda: not survivors(tmp_path) and not list(tmp_path.iterdir()), "the clean-up", 10)
+    wait_for(lambda: not survivors(tmp_path) and not list(tmp_path.iterdir()), "the clean-up")
 
 
 def test_the_shell_fetches_a_page_from_the_far_end(environment, tmp_path):
@@ -71,13 +71,13 @@ def test_the_shell_fetches_a_page_from_the_far_end(environment, tmp_path):
     words = ["setsid", "--ctty", *COMMAND, "demo", "--shell"]
     demo = subprocess.Popen(words, env=environment, stdin=terminal, stdout=terminal, stderr=terminal)
     try:
-        wait_for(lambda: shows(b"harbour$ "), "the shell")
-        os.write(keyboard, b"sleep 600 &\ncurl --retry 3 --retry-connrefused http://10.77.0.6/\n")
+        wait_for(lambda: shows(b"harbour$ "), "the shell", 3 * PATIENCE)
+        os.write(keyboard, b"sleep 600 &\ncurl --retry 50 --retry-delay 1 --retry-connrefused http://10.77.0.6/\n")
         wait_for(lambda: shows(b"Hello from farm"), "the page")
         os.write(keyboard, b"exit 0\n")
-        assert demo.wait(30) == 0
+        assert demo.wait(PATIENCE) == 0
     finally:
         demo.kill()
         os.close(keyboard)
         os.close(terminal)
-    wait_for(lambda: not survivors(tmp_path), "the shell's job to end", 10)
+    wait_for(lambda: not survivors(tmp_path), "the shell's job to end")

@@ -13,7 +13,7 @@ import pytest
 
 from crelay_tun.host.radio.radiotap import injection_header, parse
 from crelay_tun.lab.channel import ChannelLink
-from crelay_tun.lab.emulated.station import wait_for
+from crelay_tun.lab.emulated.station import PATIENCE, wait_for
 from crelay_tun.lab.emulated.traffic import transfer
 from crelay_tun.lab.terrain import SignalLink
 from crelay_tun.protocol.phy import RATES
@@ -29,7 +29,7 @@ def monitor(station):
     # Python would look the interface's name up in the wrong namespace, so bind where the socket lives.
     bind = f"import socket; socket.socket(fileno={radio.fileno()}).bind(('mon0', 3))"
     assert station.spawn(sys.executable, "-c", bind, pass_fds=[radio.fileno()]).wait() == 0
-    radio.settimeout(10)
+    radio.settimeout(PATIENCE)
     return radio
 
 
@@ -103,7 +103,7 @@ def test_a_host_behind_a_station_reaches_it(emulate, address, gateway):
     mesh = emulate(line(2))
     host = mesh.add_host_behind("n1", "laptop", address, gateway)
     data = os.urandom(300_000)
-    assert transfer(host, mesh["n1"], gateway.partition("/")[0], data, timeout=10) == data
+    assert transfer(host, mesh["n1"], gateway.partition("/")[0], data) == data
 
 
 def gone(pid):
@@ -119,9 +119,9 @@ def test_nothing_outlives_a_killed_client(emulate):
         import subprocess, time
         from tests.mesh.fixtures import Mesh, line
         with Mesh(line(2)) as mesh:
-            shell = mesh["n1"].spawn("sh", "-c", "sleep 60 & echo $!; wait", stdout=subprocess.PIPE)
+            shell = mesh["n1"].spawn("sh", "-c", "sleep 600 & echo $!; wait", stdout=subprocess.PIPE)
             print(mesh.folder, mesh._client._process.pid, shell.pid, shell.stdout.readline(), flush=True)
-            time.sleep(60)
+            time.sleep(600)
     """
     root = Path(__file__).parents[2]
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True, cwd=root) as client:
@@ -130,4 +130,4 @@ def test_nothing_outlives_a_killed_client(emulate):
         assert len(pids) == 3
         assert not any(map(gone, pids))
         client.send_signal(signal.SIGKILL)
-    wait_for(lambda: all(map(gone, pids)) and not Path(folder).exists(), "the keeper to clean up", 10)
+    wait_for(lambda: all(map(gone, pids)) and not Path(folder).exists(), "the keeper to clean up")

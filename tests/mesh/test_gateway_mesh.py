@@ -9,13 +9,14 @@ from contextlib import ExitStack
 
 from crelay_tun.lab.emulated.station import wait_for
 from tests.mesh.fixtures import LOSSY, emulate, joined, need  # noqa: F401
-from tests.mesh.programs import ping, received, replies, wait_answering
+from tests.mesh.programs import received, wait_answering
 
 OUTSIDE = "192.0.2.1"
 LINKS = [("n1", "n2"), ("n2", "n3"), ("n3", "n4"), ("n3", "n5")]
 
 
-def test_traffic_stays_with_one_gateway_and_fails_over_within_five_seconds(emulate):  # noqa: F811
+def test_traffic_moves_to_the_other_gateway_when_one_is_killed(emulate):  # noqa: F811
+    """That it keeps to one until then, and how soon it moves, is in tests/protocol/overlay/test_over_the_relay.py."""
     need("ip")
     mesh = emulate(joined(dict.fromkeys(LINKS, LOSSY)), rate="5.5")
     client, gateways = mesh["n1"], [mesh["n4"], mesh["n5"]]
@@ -39,14 +40,10 @@ def test_traffic_stays_with_one_gateway_and_fails_over_within_five_seconds(emula
             time.sleep(0.1)
             return {gateway for gateway, listener in listeners.items() if received(listener)}
 
-        (first,) = set().union(*(used() for _ in range(20)))
+        first = wait_for(used, "a gateway", pause=0).pop()
         first.kill()
-        killed = time.monotonic()
         (second,) = wait_for(lambda: used() - {first}, "the other gateway", pause=0)
-        outage = time.monotonic() - killed
-    print(f"failed over in {outage:.1f} s")
-    assert outage < 5
-    assert replies(ping(client, OUTSIDE)) >= 3
+    wait_answering(client, OUTSIDE, count=3)
 
     second.stop()
     wait_for(lambda: not client.run("ip", "route", "show", "default").stdout, "the route to go with the last gateway")

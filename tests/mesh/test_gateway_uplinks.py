@@ -3,6 +3,9 @@
 n1 ~~~ n2 ~~~ n3 ~~~ n4
        |             |
      near           far
+
+The times are only printed. Their limits are held with made-up clocks, in tests/host/running/test_reach.py and
+tests/protocol/overlay/test_over_the_relay.py.
 """
 
 import socket
@@ -13,7 +16,7 @@ import pytest
 
 from crelay_tun.lab.emulated.station import wait_for
 from tests.mesh.fixtures import LOSSY, emulated, line, need
-from tests.mesh.programs import received, wait_problem
+from tests.mesh.programs import ask, received, wait_logged, wait_problem, wait_untroubled
 
 OUTSIDE, OUTSIDE6 = "192.0.2.1", "2001:db8::1"
 GATEWAYS = {"n2": "near", "n4": "far"}
@@ -58,7 +61,7 @@ def mesh():
 
 
 def offers(mesh, name):
-    routes = mesh["n1"].json("routes")["routes"]
+    routes = ask(mesh["n1"], "routes")["routes"]
     return any(route["name"] == name and {"0.0.0.0/0", "::/0"} <= set(route["prefixes"]) for route in routes)
 
 
@@ -88,11 +91,13 @@ def test_traffic_moves_to_the_other_gateway_and_the_first_comes_back(mesh, fault
     wait_problem(near, words)
     place.run("ip", *mend.split())
     wait_for(lambda: offers(mesh, "n2"), "the gateway to come back")
+    wait_logged(near, "0.0.0.0/0 is announced again", returns)
+    wait_untroubled(near)
     assert near.log().count("0.0.0.0/0 is announced again") == returns + 1
-    wait_for(lambda: near.metric("crelay_problems") == 0, "its problems to go", 20)
 
 
 def test_only_the_network_whose_check_fails_is_withdrawn(mesh):
     wait_problem(mesh["n4"], "172.16.0.0/24 is not announced for now: no answer comes from 172.16.0.1:444")
-    assert offers(mesh, "n4") and f"from {OUTSIDE}:443" not in mesh["n4"].log()
+    wait_for(lambda: offers(mesh, "n4"), "its default routes")
+    assert f"from {OUTSIDE}:443" not in mesh["n4"].log()
     assert f"no answer comes from {OUTSIDE6}" not in mesh["n2"].log()

@@ -3,12 +3,11 @@
 n1 --- n2 --- n3
 """
 
-import time
-
-from crelay_tun.lab.emulated.station import COMMAND, wait_for
+from crelay_tun.lab.emulated.station import COMMAND
 from crelay_tun.lab.emulated.traffic import Stream
 from crelay_tun.secure.keys import decode_key
 from tests.mesh.fixtures import line
+from tests.mesh.programs import ask, reload, wait_complete, wait_flowing
 
 
 def configure(mesh, station, key, second=None):
@@ -32,14 +31,11 @@ def test_the_key_changes_node_by_node_and_no_packet_is_lost(emulate):
         for keys in ((old, new), (new, old), (new,)):  # add, promote, remove
             for station in mesh:
                 configure(mesh, station, *keys)
-                station.reload()
-                time.sleep(0.5)  # traffic crosses the mesh in each mixed state
-        time.sleep(1)
-        sent = there.sent, back.sent
-        wait_for(lambda: max(there.arrivals) >= sent[0] and max(back.arrivals) >= sent[1], "the last probes", 20)
-        time.sleep(0.5)
-    for stream, count in zip((there, back), sent, strict=True):
-        assert set(range(count)) - set(stream.arrivals) == set()
+                reload(station)
+                wait_flowing(there, back)  # in each mixed state
+        wait_flowing(there, back, count=20)
+        wait_complete(there, back)
+    for stream in there, back:
         assert (stream.corrupt, stream.duplicates) == (0, 0)
     for station in mesh:
-        assert station.json("status")["key_fingerprints"] == [decode_key(new.read_text()).fingerprint]
+        assert ask(station)["key_fingerprints"] == [decode_key(new.read_text()).fingerprint]

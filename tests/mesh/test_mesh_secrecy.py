@@ -5,13 +5,13 @@ n1 --- n2 --- n3
 
 import random
 import socket
-import time
 
 from benchmarks.junk import MOST_LINES, MOST_MEGABYTES, flood
 from crelay_tun.lab.emulated.station import wait_for
 from crelay_tun.lab.emulated.traffic import Stream, transfer
 from crelay_tun.lab.emulated.usage import resident_megabytes
 from tests.mesh.fixtures import LOSSY, line
+from tests.mesh.programs import wait_flowing
 
 
 def test_no_payload_is_readable_on_the_air(emulate):
@@ -37,8 +37,8 @@ def test_another_key_gets_nothing_through(emulate):
     with Stream(stranger, member, member.address) as inward, Stream(member, stranger, stranger.address) as outward:
         mesh.wait_connected("n1", "n2")  # time enough for a member
         wait_for(lambda: member.metric("crelay_rejected_frames_total", reason="foreign") >= 3, "foreign frames")
-        time.sleep(1)
-    assert min(inward.sent, outward.sent) >= 10
+        sent = inward.sent, outward.sent
+        wait_for(lambda: inward.sent > sent[0] + 10 and outward.sent > sent[1] + 10, "ten more tries")
     assert not inward.arrivals
     assert not outward.arrivals
     assert stranger.metric("crelay_packets_total", direction="delivered") == 0
@@ -55,11 +55,16 @@ def test_junk_frames_change_nothing_and_cost_bounded_memory_and_log(emulate):
         relay.scrape()
         recorded = [aired.frame for aired in mesh.frames()]
         megabytes, lines, arrived = resident_megabytes(relay.pid), relay.log().count("\n"), len(stream.arrivals)
-        handed = flood(relay, recorded, 3, random.Random(1))
-        assert len(stream.arrivals) > arrived
-        ended = time.monotonic()
-        wait_for(lambda: stream.resumed(ended), "traffic after the junk")
+        rng, handed = random.Random(1), []
+
+        def weathered():
+            """The kernel drops what a daemon is too slow to read, so the junk goes on until enough has been."""
+            handed.append(flood(relay, recorded, 1, rng))
+            rejected = relay.metric("crelay_rejected_frames_total")
+            return sum(handed) >= 3000 and rejected > 300 and len(stream.arrivals) > arrived + 50
+
+        wait_for(weathered, "junk to be rejected while traffic passes", pause=0)
+        wait_flowing(stream)
     assert (stream.corrupt, stream.duplicates) == (0, 0)
-    assert relay.metric("crelay_rejected_frames_total") > handed / 10
     assert resident_megabytes(relay.pid) - megabytes < MOST_MEGABYTES
     assert relay.log().count("\n") - lines < MOST_LINES

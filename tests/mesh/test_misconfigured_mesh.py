@@ -4,11 +4,11 @@ from itertools import combinations
 
 import pytest
 
-from crelay_tun.lab.emulated.station import wait_for
+from crelay_tun.lab.emulated.station import PATIENCE, wait_for
 from crelay_tun.lab.emulated.traffic import Stream
 from tests.host.stations import altered
 from tests.mesh.fixtures import LOSSY, emulate, emulated, joined, line  # noqa: F401
-from tests.mesh.programs import ping, replies, wait_answering, wait_problem
+from tests.mesh.programs import ping, replies, wait_answering, wait_logged, wait_problem, wait_untroubled
 
 
 @pytest.fixture
@@ -25,11 +25,10 @@ def test_a_duplicate_address_and_a_stray_tap_node_are_reported_and_other_traffic
     mesh.start("--tap")
     for name in ("n2", "n3"):
         wait_problem(mesh[name], "fd77::2 is used by this node")
-        assert "duplicate address" in mesh[name].log()
+        wait_logged(mesh[name], "duplicate address")
     for name in ("n1", "n4"):
         wait_problem(mesh[name], "use --tap on all nodes or on none")
-    wait_answering(mesh["n1"], "10.77.0.3")
-    assert replies(ping(mesh["n1"], "10.77.0.3")) >= 3
+    wait_answering(mesh["n1"], "10.77.0.3", count=3)
 
     mesh["n3"].stop()
     mesh["n3"].start()
@@ -74,7 +73,7 @@ def test_two_nodes_with_one_id_both_say_so_in_range_of_each_other_or_not(emulate
         twin.launch(*altered(CLONE), *up(mesh, twin), wait=False)
     mesh.start()
     for twin in twins:
-        wait_for(lambda twin=twin: twin.metric("crelay_duplicate_id"), f"{twin.name} to notice", pause=0.2)
+        wait_for(lambda twin=twin: twin.metric("crelay_duplicate_id"), f"{twin.name} to notice", 3 * PATIENCE, 0.2)
         wait_problem(twin, "systemd-machine-id-setup")
 
 
@@ -85,4 +84,5 @@ def test_a_clock_that_starts_in_1970_and_jumps_both_ways_has_no_effect(emulate):
     mesh.start()
     wait_answering(one, two.address)
     assert replies(ping(two, one.address, count=8)) >= 8
-    assert one.metric("crelay_problems") == 0 and "is down" not in one.log() + two.log()
+    wait_untroubled(one)
+    assert "is down" not in one.log() + two.log()

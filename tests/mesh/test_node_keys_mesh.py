@@ -3,11 +3,10 @@
 n1 --- n2 --- n3 --- n4, which is revoked
 """
 
-import time
-
 from crelay_tun.lab.emulated.station import COMMAND, wait_for
 from crelay_tun.lab.emulated.traffic import Stream
 from tests.mesh.fixtures import line
+from tests.mesh.programs import ask, reload, wait_complete, wait_flowing, wait_problem
 
 
 def configure(mesh, station, **more):
@@ -35,21 +34,18 @@ def test_a_running_mesh_moves_to_node_keys_and_shuts_a_node_out(emulate):
     with Stream(first, last, last.address, 20) as there, Stream(last, first, first.address, 20) as back:
         for keys in ({"key_file": mesh.key_file}, {"second_key_file": mesh.key_file}, {}):
             for station in mesh:
-                reloads = station.log().count("settings reloaded")
                 configure(mesh, station, invitation=f"{station.name}.invite", **keys)
-                station.reload()
-                wait_for(lambda: station.log().count("settings reloaded") > reloads, "the reload")  # noqa: B023
-                time.sleep(0.3)  # traffic crosses the mesh in each mixed state
+                reload(station)
+                wait_flowing(there, back)  # in each mixed state
         mesh.wait_connected("n4", "n1")
         assert "revokes this very node" in thief.cli("notice", notice, check=False).stderr
         assert "Notice 1 is in force" in first.cli("notice", notice).stdout
         wait_for(lambda: "has been revoked" in thief.log(), "the notice to spread")
-        sent = there.sent, back.sent
-        wait_for(lambda: all(set(range(n)) <= set(s.arrivals) for s, n in zip((there, back), sent, strict=True)), "all")
+        wait_complete(there, back)
     assert [each["revoked"] for each in last.json("members")["members"] if each["name"] == "n4"] == [True]
-    assert "(" + thief.json("status")["node"]["id"] + ") is refused" in " ".join(last.json("status")["notes"])
+    wait_problem(last, f"({ask(thief)['node']['id']}) is refused")
 
     first.restart()
     status = first.json("status")
     assert status["notice"] == 1 and len(status["key_fingerprints"]) == 1
-    assert status["key_fingerprints"][0] in last.json("status")["key_fingerprints"]
+    assert status["key_fingerprints"][0] in ask(last)["key_fingerprints"]

@@ -10,13 +10,14 @@ from crelay_tun.lab.emulated.traffic import Stream
 from crelay_tun.lab.medium import HEADER_BYTES
 from crelay_tun.lab.terrain import SignalLink
 from tests.mesh.fixtures import line
+from tests.mesh.programs import wait_problem
 
 HOP = line(2, SignalLink(20, fading=1))
 BURST = 300  # packets that must arrive
 
 
 def load(mesh):
-    return Stream(mesh["n1"], mesh["n2"], mesh["n2"].address, per_second=800, size=1472, limit=120)
+    return Stream(mesh["n1"], mesh["n2"], mesh["n2"].address, per_second=800, size=1472, limit=300)
 
 
 def passes(stream):
@@ -39,8 +40,8 @@ def test_traffic_passes_and_status_names_the_quirk(emulate, quirks, notes):
     with load(mesh) as stream:
         wait_for(lambda: all(note in mesh["n1"].log() for note in notes), f"the log to say {notes}")
         assert passes(stream)
-        shown = " ".join(mesh["n1"].json("status")["notes"])
-    assert all(note in shown for note in notes)
+        for note in notes:
+            wait_problem(mesh["n1"], note)
 
 
 def test_no_frame_is_longer_than_max_frame(emulate):

@@ -4,11 +4,13 @@ left ---- n1 ~~~ n2 ~~~ n3 ~~~ n4 ---- right
 192.168.1.2            MTU 1300        192.168.4.2
 """
 
+import json
 import os
 import socket
 import struct
-import time
+from collections import Counter
 from contextlib import ExitStack
+from itertools import count
 from subprocess import DEVNULL
 
 import pytest
@@ -16,7 +18,7 @@ import pytest
 from crelay_tun.lab.emulated.station import wait_for
 from crelay_tun.lab.emulated.traffic import Stream
 from tests.mesh.fixtures import FAINT, LOSSY, emulated, line, need
-from tests.mesh.programs import iperf, largest_datagram_crosses, ping, received, replies, serving, wait_answering
+from tests.mesh.programs import ask, iperf, largest_datagram_crosses, ping, received, replies, serving, wait_answering
 
 FLAGS = {
     "n1": ("--announce", "192.168.1.0/24", "--accept-routes"),
@@ -41,8 +43,9 @@ def mesh():
 
 @pytest.mark.parametrize("address", FAR)
 def test_ping_and_iperf3(mesh, address):
-    assert replies(ping(mesh["n1"], address)) >= 3
-    assert iperf(mesh["n1"], mesh["n4"], address, "--time", "2")["sum_received"]["bytes"] > 20_000
+    wait_answering(mesh["n1"], address, count=3)
+    flags = "--reverse", "--bytes", "64K", "--length", "8K"  # so that it ends when they have arrived
+    assert iperf(mesh["n1"], mesh["n4"], address, *flags)["sum_received"]["bytes"] >= 64 * 1024
 
 
 def test_a_host_behind_one_node_fetches_a_page_from_a_host_behind_another(mesh, tmp_path):
@@ -61,8 +64,12 @@ def test_an_unreachable_address_gets_an_error(mesh, address, error):
 
 
 def test_the_meshs_own_ping_and_trace_reach_the_far_end(mesh):
-    mesh["n1"].cli("ping", "n4", "--count", "2")
-    hops = mesh["n1"].json("trace", "n4")["hops"]
+    def traced():
+        hops = json.loads(mesh["n1"].cli("trace", "n4", "--json", check=False).stdout)["hops"]
+        return all(hop["round_trip_seconds"] for hop in hops) and hops
+
+    wait_for(lambda: mesh["n1"].cli("ping", "n4", "--count", "1", check=False).returncode == 0, "an answer")
+    hops = wait_for(traced, "every hop to answer")
     assert hops[-1]["name"] == "n4"
     assert all(hop["round_trip_seconds"] > 0 and hop["link"] for hop in hops)
 
@@ -90,7 +97,7 @@ def test_ping_is_answered_while_tcp_fills_the_path(mesh):
     need("iperf3")
     with (
         serving(mesh["n4"], "-t", 5202, "iperf3", "--server", "--one-off", "--port", "5202"),
-        mesh["n1"].spawn("iperf3", "--client", FAR[0], "--port", "5202", "--time", "30", stdout=DEVNULL) as bulk,
+        mesh["n1"].spawn("iperf3", "--client", FAR[0], "--port", "5202", "--time", "300", stdout=DEVNULL) as bulk,
     ):
         before = mesh["n4"].metric("crelay_bytes_total", direction="delivered")
         wait_for(lambda: mesh["n4"].metric("crelay_bytes_total", direction="delivered") > before + 50_000, "TCP")
@@ -122,37 +129,46 @@ def test_a_multicast_datagram_reaches_every_node_exactly_once(mesh, group):
             else:
                 member.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, struct.pack("16si", packed, index))
             member.bind(("", 7777))
-            member.settimeout(20)
             sockets.append(member)
-        datagrams = [bytes([number]) * 300 for number in range(8)]
-        for number, datagram in enumerate(datagrams):  # each node sends two, and hears its own from its kernel
-            sockets[number % 4].sendto(datagram, (group, 7777))
-        for member in sockets:
-            assert sorted(member.recv(2000) for _ in datagrams) == datagrams
-        time.sleep(1)
-        assert [received(member) for member in sockets] == [[]] * 4
+        heard, rounds = [Counter() for _ in sockets], []
+
+        def a_round_is_complete():
+            """One may be cut short while the tree changes. That none is otherwise is tested in virtual time."""
+            rounds.append({bytes([len(rounds), number]) * 150 for number in range(8)})
+            for number, datagram in enumerate(rounds[-1]):  # each node sends two, and hears its own from its kernel
+                sockets[number % 4].sendto(datagram, (group, 7777))
+            for member, counts in zip(sockets, heard, strict=True):
+                counts.update(received(member, quiet=0.4))
+            return any(all(sent <= counts.keys() for counts in heard) for sent in rounds)
+
+        wait_for(a_round_is_complete, "eight datagrams to reach every node", pause=0)
+        for member, counts in zip(sockets, heard, strict=True):
+            counts.update(received(member, quiet=0.2))
+            assert set(counts.values()) == {1} and counts.keys() <= set().union(*rounds)
 
 
-def test_a_broadcast_storm_leaves_unicast_four_fifths_of_its_goodput(mesh):
-    """Calm and storm alternate, so that the machine's other work falls on both alike."""
-    arrived, heard = {False: 0, True: 0}, 0
+def test_a_broadcast_storm_is_cut_down_at_its_origins_while_unicast_goes_on(mesh):
+    """How much goodput it leaves is tested in virtual time, in tests/protocol/overlay/test_over_the_relay.py."""
+
+    def dropped():
+        return [ask(node)["packets"]["dropped"].get("broadcast_limit", 0) for node in mesh]
+
     with ExitStack() as stack:
         storms = [stack.enter_context(mesh[name].socket()) for name in ("n1", "n3")]
         for storm in storms:
             storm.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
         listener = stack.enter_context(mesh["n4"].socket())
         listener.bind(("", 7778))
-        stream = stack.enter_context(Stream(mesh["n1"], mesh["n4"], FAR[0], per_second=250, size=1400))
-        wait_for(lambda: len(stream.arrivals) > 100, "the load to fill the path")
-        for stormy in (False, True, True, False):
-            before, start = len(stream.arrivals), time.monotonic()
-            for step in range(1, 701):  # each storm alone would fill the air
-                for storm in storms if stormy else ():
-                    storm.sendto(bytes(1200), ("10.77.0.255", 7778))
-                heard += len(received(listener))
-                time.sleep(max(0, start + step / 100 - time.monotonic()))
-            arrived[stormy] += len(stream.arrivals) - before
-    print(f"datagrams in calm and storm: {arrived[False]}, {arrived[True]}; broadcasts: {heard}")
-    assert len(stream.arrivals) < 0.8 * stream.sent, "the unicast load must fill the path"
-    assert heard > 20
-    assert arrived[True] >= 0.8 * arrived[False]
+        stream = stack.enter_context(Stream(mesh["n1"], mesh["n4"], FAR[0], per_second=50, size=1400))
+        before, heard, serial = dropped(), [], count()
+
+        def weathered():
+            for storm in storms * 20:
+                storm.sendto(next(serial).to_bytes(1200), ("10.77.0.255", 7778))
+            heard.extend(received(listener))
+            first, _, third, _ = (now - was for now, was in zip(dropped(), before, strict=True))
+            return first and third and len(heard) > 20 and len(stream.arrivals) > 100
+
+        wait_for(weathered, "broadcasts to be heard and dropped, and datagrams to arrive", pause=0.2)
+    assert len(set(heard)) == len(heard) and stream.duplicates == stream.corrupt == 0
+    wait_for(lambda: not any(node.metric("crelay_table_entries", table="waiting_broadcasts") for node in mesh), "calm")

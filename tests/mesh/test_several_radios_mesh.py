@@ -15,12 +15,13 @@ from crelay_tun.lab.fittings import Wire
 from crelay_tun.lab.sim.crelay import Simulation
 from tests.host.samples import write
 from tests.mesh.fixtures import CLEAN, emulated, line
+from tests.mesh.programs import ask, wait_complete, wait_flowing, wait_problem, wait_untroubled
 from tests.release.conftest import old  # noqa: F401
 
 
 def heard(station):
     """Each neighbour's links that work both ways."""
-    neighbours = station.json("links")["neighbours"]
+    neighbours = ask(station, "links")["neighbours"]
     return {each["name"]: sorted(link["via"] for link in each["links"] if link["out"]) for each in neighbours}
 
 
@@ -45,8 +46,9 @@ def test_a_node_with_two_radios_joins_two_channels_and_every_view_names_them(bri
     status, metrics = two.json("status"), two.metrics()
     assert {each["name"]: each["links"][0]["via"] for each in status["neighbours"]} == {"n1": "mon0", "n3": "mon1"}
     assert status["radio"] == status["radios"][0] and status["radios"][1]["shares_channel"] == []
-    trace = two.json("trace", "n4")
+    trace = json.loads(two.cli("trace", "n4", "--json", check=False).stdout)  # answered in time or not
     assert (trace["via"], [hop["over"] for hop in trace["hops"]]) == (["mon1"], ["radio", "wire"])
+    wait_untroubled(four)
     ((end,),) = (wire["ends"] for wire in four.json("links")["wires"])
     assert (end["name"], end["state"]) == ("n3", "up") and four.cli("status").stdout.startswith("Working: ")
     assert metrics.total("crelay_link_goodput_bytes_per_second", via="mon1", neighbour_name="n3") > 0
@@ -81,9 +83,8 @@ def test_radios_come_and_go_under_one_connection_and_the_id_stays():
             wait_for(lambda: expect in one.log(), expect)
 
         def flows(*links):
-            wait_for(lambda: heard(one) == {"n2": list(links)}, f"n2 over {links}", pause=0.5)
-            count = len(stream.arrivals)
-            wait_for(lambda: len(stream.arrivals) > count + 20, "datagrams")
+            wait_for(lambda: heard(one) == {"n2": list(links)}, f"n2 over {links}", pause=0.1)
+            wait_flowing(stream, count=20)
 
         two.start(wait=False)
         one.launch(*COMMAND, "up", "--config", configure("mon0"))
@@ -100,13 +101,13 @@ def test_radios_come_and_go_under_one_connection_and_the_id_stays():
             flows("mon0", "mon1")
             reload("mon1", expect="the radio mon0 is removed")
             flows("mon1")
-            sent = stream.sent
-            wait_for(lambda: stream.arrivals.keys() >= set(range(sent)), "every datagram", 20)
+            wait_complete(stream)
         assert (stream.corrupt, stream.duplicates) == (0, 0) and "is down" not in two.log()
 
         configure("mon1", "mon0", "mon2")  # the new one first, and one that is not plugged in
         one.restart()
-        status = wait_for(lambda: (found := one.json("status"))["problems"] and found, "word of mon2")
+        wait_problem(one, "no interface 'mon2'")
+        status = ask(one)
         assert status["node"]["id"] == node and "no interface 'mon2'" in status["problems"][0]
 
 
@@ -141,4 +142,4 @@ def test_nodes_of_the_release_reach_each_other_through_a_node_with_two_radios(ol
         data = os.urandom(60_000)
         assert transfer(one, three, three.address, data) == data
         assert where == "same" or radio_name("n2", 1) in {aired.sender for aired in mesh.frames()}
-        assert not two.json("status")["problems"]
+        wait_untroubled(two)

@@ -7,11 +7,12 @@ import time
 
 import pytest
 
-from crelay_tun.lab.emulated.station import COMMAND, wait_for
+from crelay_tun.lab.emulated.station import COMMAND, PATIENCE, wait_for
 from crelay_tun.lab.emulated.traffic import Download, transfer
 from crelay_tun.lab.emulated.uplink import OUTSIDE, Path, Uplink
 from crelay_tun.lab.topology import Topology
 from tests.mesh.fixtures import emulate, line, need  # noqa: F401
+from tests.mesh.programs import ask, reload, wait_logged
 
 
 def lay_cable(a, b, device="eth0"):
@@ -36,9 +37,7 @@ def configure(mesh, station, *lines):
     if not station.daemon:
         station.launch(*COMMAND, "up", "--config", file, wait=False)
         return
-    before = station.log().count("reload")
-    station.reload()
-    wait_for(lambda: station.log().count("reload") > before, "the reload")
+    reload(station, expect="reload")
 
 
 def wires(station):
@@ -88,7 +87,7 @@ def test_a_cable_with_no_addresses_then_a_peer_behind_nat_added_and_removed_on_r
         with b.socket() as taken:
             taken.bind(("", 4778))
             configure(mesh, b, "listen = 4778")
-        assert "another program has that UDP port" in b.log()
+        wait_logged(b, "another program has that UDP port")
         assert udp_ports(b) == {4777}
         assert flows()
     assert uplink.fragments == 0 < uplink.up.fates["too long"]
@@ -132,9 +131,9 @@ def test_the_tunnel_does_not_run_through_itself_when_routes_say_so(emulate, near
     time.sleep(1.2)  # the daemons ask for their routes every second
     assert carries(a, b)
     a.run("ip", "-6" if ":" in far else "-4", "route", "del", "default", "dev", "eth0")
-    before = a.json("status")["packets"]["sent"]
+    before = ask(a)["packets"]["sent"]
     wait_for(lambda: "outside the mesh" in a.log(), "the problem to be named")
-    assert a.json("status")["packets"]["sent"] - before < 10
+    assert ask(a)["packets"]["sent"] - before < 10
 
 
 @pytest.mark.heavy
@@ -148,7 +147,7 @@ def test_a_cable_beside_a_radio_is_pulled_and_put_back_under_one_connection(emul
     with Download(a, b, b.address) as download:
         for state, via in (("up", "eth0"), ("down", "mon0"), ("up", "eth0")):
             b.run("ip", "link", "set", "eth0", state)
-            wait_for(lambda via=via: a.json("routes")["routes"][0]["via"] == [via], f"the route by {via}")
+            wait_for(lambda via=via: ask(a, "routes")["routes"][0]["via"] == [via], f"the route by {via}")
             before = download.received
             wait_for(lambda before=before: download.received > before + 1_000_000, "the transfer to go on")
     assert "is down" not in a.log()
@@ -171,7 +170,7 @@ def test_two_radio_meshes_joined_by_a_cable_are_one_and_a_broadcast_arrives_once
         for ear in ears.values():
             ear.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
             ear.bind(("", 7000))
-            ear.settimeout(30)
+            ear.settimeout(PATIENCE)
         for name, ear in ears.items():
             ear.sendto(name.encode(), ("10.77.0.255", 7000))
         for ear in ears.values():

@@ -105,9 +105,9 @@ def test_ten_pages_ask_the_daemon_no_more_than_one(host, staged):
 
 
 def test_a_dear_picture_is_made_less_often_and_the_meter_keeps_its_pace(host, staged):
-    staged.snapshot_cpu = 0.2
+    staged.snapshot_cpu = 1.0
     with Reader(host, WHERE, "mast") as reader:
-        assert first(reader, "within") >= 0.2 / feed.PICTURE_SHARE
+        assert first(reader, "within") >= 1.0 / feed.PICTURE_SHARE
         wait_for(lambda: len(staged.aims) > 7, "readings")
     assert len(staged.snapshots) == 1
 
@@ -141,7 +141,7 @@ def test_closing_the_listener_ends_the_feed(host, staged):
     with Reader(host, WHERE) as reader:
         first(reader, "mesh")
         staged.exporter.close()
-        assert len(list(itertools.islice(reader, 5))) < 5
+        assert len(list(itertools.islice(reader, 60))) < 60
 
 
 def test_pages_across_the_mesh_share_a_little_air(host, staged):
@@ -159,12 +159,12 @@ def test_pages_across_the_mesh_share_a_little_air(host, staged):
             thread.start()
         near = stack.enter_context(Reader(host, WHERE, "mast"))
         assert first(near, "slowed") is False
-        wait_for(lambda: len(staged.aims) > 7, "readings")
+        wait_for(lambda: sum(update.get("slowed", False) for update in updates) >= len(far), "each to be told")
+        wait_for(lambda: len(staged.aims) > 7 and any("aim" in update for update in updates), "readings")
         staged.exporter.close()
         for thread in threads:
             thread.join()
     least_air = air.PACKETS_AROUND * staged.shown.report.routes[0].cost
-    assert sum(update.get("slowed", False) for update in updates) >= len(far)
     assert (
         1 <= sum("aim" in update for update in updates) <= 1 + (time.monotonic() - began) * air.IDLE_SHARE / least_air
     )

@@ -71,8 +71,11 @@ def release():
             _output("tar", "-xf", tree.with_suffix(".tar"), cwd=tree)
             _output(sys.executable, "-c", _COMPILE, cwd=tree)
             _output(sys.executable, "-m", "compileall", "-q", "crelay_tun", cwd=tree)
-            if not folder.exists():  # another run may have been quicker
+            try:
                 tree.rename(folder)
+            except OSError:
+                if not folder.exists():  # another worker may have been quicker
+                    raise
     built = Version(folder)
     loaded = built.python("from crelay_tun.coding import _native; print(_native.__file__)")
     assert Path(loaded).is_relative_to(folder), f"the release is not what runs; delete {folder}"

@@ -6,6 +6,7 @@ n1 (release) ~~~ n2 ===== n3 (no radio) ===== n4 ~~~ n5 (release)
 import socket
 
 from tests.mesh.fixtures import emulated
+from tests.mesh.programs import wait_heard
 from tests.mesh.test_wired_mesh import carries, islands, lay_cable
 
 
@@ -28,7 +29,5 @@ def test_nodes_of_the_release_reach_each_other_and_a_node_with_no_radio_over_wir
             assert carries(first, goal)
         with first.socket() as mouth, last.socket() as ear:
             ear.bind(("", 7000))
-            ear.settimeout(30)
             mouth.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
-            mouth.sendto(b"hello", ("10.77.0.255", 7000))
-            assert ear.recv(9) == b"hello"
+            assert wait_heard(lambda: mouth.sendto(b"hello", ("10.77.0.255", 7000)), ear)[0] == b"hello"

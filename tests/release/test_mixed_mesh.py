@@ -68,7 +68,8 @@ def test_every_json_key_is_still_there(fixed, old, old_flags):
 
     def keys(version, station, far, command):
         words = [word.format(far=far) for word in ASKED[command]]
-        return shapes.keys(json.loads(fixed[station].run(*version.command, command, *words).stdout))
+        done = fixed[station].run(*version.command, command, *words, check=command != "trace")  # it may get no answer
+        return shapes.keys(json.loads(done.stdout))
 
     for command in ASKED:
         missing = keys(old, "n1", "n4", command)
@@ -80,11 +81,14 @@ def test_every_json_key_is_still_there(fixed, old, old_flags):
 
 
 def test_every_metric_is_still_there_with_its_labels(fixed):
-    was, now = (
-        shapes.metrics(fixed[a].scrape()) | shapes.metrics(fixed[b].scrape()) for a, b in (("n1", "n3"), ("n2", "n4"))
-    )
-    assert len(was) > 50
-    assert was - now == set()
+    def shown(*names):
+        return set().union(*(shapes.metrics(fixed[name].scrape()) for name in names))
+
+    missing = shown("n1", "n3")
+    assert len(missing) > 50
+    with contextlib.suppress(TimeoutError):  # some have no sample until a link has been measured
+        wait_for(lambda: missing.difference_update(shown("n2", "n4")) or not missing, "every metric", pause=0.5)
+    assert missing == set()
 
 
 @pytest.mark.parametrize("more", [(), ("--max-frame", "3839")], ids=["defaults", "frames too long for the release"])
@@ -93,4 +97,4 @@ def test_nodes_that_choose_their_rates_work_beside_the_release_at_its_default(ol
         carries(mesh, "n1", "n4", 40_000)
         carries(mesh, "n2", "n4", 20_000)
         assert [station.metrics().total("crelay_node_info", rate="auto") for station in mesh] == [0, 1, 0, 1]
-        assert [station.metric("crelay_reachable_nodes") for station in mesh] == [3] * 4
+        wait_for(lambda: all(station.metric("crelay_reachable_nodes") == 3 for station in mesh), "every route")

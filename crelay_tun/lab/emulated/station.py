@@ -21,18 +21,21 @@ from crelay_tun.lab.emulated.host import Host
 
 COMMAND = (*PYTHON, "crelay_tun")
 PATIENCE = 60.0  # seconds; generous, since a busy machine may start a dozen daemons at once
+LONGEST_PAUSE = 0.5  # seconds that a condition's cost may put between two looks
 
 T = TypeVar("T")
 
 
 def wait_for(condition: Callable[[], T | None], what: str, timeout: float = PATIENCE, pause: float = 0.02) -> T:
-    """The condition's first true value."""
+    """The condition's first true value. A dear one is asked less often, to leave the CPU to what it waits for."""
     end = time.monotonic() + timeout
-    while not (value := condition()):
-        if time.monotonic() > end:
+    while True:
+        asked = time.monotonic()
+        if value := condition():
+            return value
+        if asked > end:
             raise TimeoutError(f"waited {timeout:g} s for {what}")
-        time.sleep(pause)
-    return value
+        time.sleep(pause and max(pause, min(time.monotonic() - asked, LONGEST_PAUSE)))
 
 
 class Metrics:

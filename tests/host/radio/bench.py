@@ -7,6 +7,7 @@ import errno
 import fcntl
 import functools
 import os
+import select
 import socket
 import struct
 import traceback
@@ -14,7 +15,7 @@ from dataclasses import replace
 
 import pytest
 
-from crelay_tun.host.radio import netdev, nl80211, obstacles
+from crelay_tun.host.radio import netdev, nl80211, obstacles, scan, survey
 from crelay_tun.host.radio.channels import Channel, Tuning, Wiphy
 from crelay_tun.host.radio.netlink import alias
 from crelay_tun.host.radio.nl80211 import MONITOR, Interface, Usage
@@ -83,6 +84,27 @@ class Tap:
 
     def close(self):
         os.close(self.fd)
+
+
+class Clock:
+    """Stands in for the time of a survey, which then passes only while there is nothing to read.
+
+    `driver` is called before each look at the socket.
+    """
+
+    def __init__(self, monkeypatch, driver=lambda: None):
+        self._now, self._driver = 0.0, driver
+        for module, name in (survey, "time"), (survey, "select"), (scan, "time"):
+            monkeypatch.setattr(module, name, self)
+
+    def monotonic(self):
+        return self._now
+
+    def select(self, readers, writers, others, seconds):
+        self._driver()
+        ready = select.select(readers, writers, others, 0)
+        self._now += 1e-9 if any(ready) else seconds + 1e-9
+        return ready
 
 
 def asking(device, rate, **settings):

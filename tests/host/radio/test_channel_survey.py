@@ -1,14 +1,13 @@
 """`doctor --survey`, and what `init` says of an adapter."""
 
 import json
-import time
 from dataclasses import replace
 
 from crelay_tun.host.radio import checks, netdev, scan
 from crelay_tun.host.radio.capture import open_socket
 from crelay_tun.host.radio.channels import Tuning
 from crelay_tun.host.radio.nl80211 import MONITOR, Usage
-from tests.host.radio.bench import CHANNELS, Kernel, Rig, Tap, asking, isolated
+from tests.host.radio.bench import CHANNELS, Clock, Kernel, Rig, Tap, asking, isolated
 from tests.host.radio.frames import FCS_ATTACHED, fcs, heard, marked
 from tests.host.radio.test_doctor import run
 
@@ -24,7 +23,7 @@ def surveyed(*flags):
 
 @isolated
 def test_channels_are_ranked_by_frames_by_energy_and_by_their_neighbours(monkeypatch, tmp_path):
-    kernel, sent = Kernel(monkeypatch, tmp_path), []
+    kernel, clock, sent = Kernel(monkeypatch, tmp_path), Clock(monkeypatch), []
     before, listen = kernel.looks(), scan.listen
 
     def on_the_air(*arguments):
@@ -36,7 +35,7 @@ def test_channels_are_ranked_by_frames_by_energy_and_by_their_neighbours(monkeyp
         return survey
 
     def usage(index, mhz):
-        ms = round(1000 * time.monotonic())
+        ms = round(1000 * clock.monotonic())
         return Usage(ms, ms * 9 // 10, -90) if mhz == 5200 else Usage()
 
     monkeypatch.setattr(scan, "listen", on_the_air)

@@ -1,7 +1,4 @@
 import json
-import os
-import select
-import threading
 
 import typer
 from typer.testing import CliRunner
@@ -9,7 +6,7 @@ from typer.testing import CliRunner
 from crelay_tun.cli.doctor import doctor
 from crelay_tun.host.radio import checks, netdev
 from crelay_tun.host.radio.survey import MAX_MESHES, Survey
-from tests.host.radio.bench import Kernel, Rig, Tap, isolated
+from tests.host.radio.bench import Clock, Kernel, Rig, Tap, isolated
 from tests.host.radio.frames import BAD_FCS, ECHO, FCS_ATTACHED, fcs, heard, marked
 
 
@@ -36,14 +33,14 @@ def judged(*packets):
 
 
 @isolated
-def test_a_good_adapter_on_a_live_channel_passes_every_check():
+def test_a_good_adapter_on_a_live_channel_passes_every_check(monkeypatch):
     tap = Tap()
 
     def driver():
-        while select.select([tap.fd], [], [], 5)[0]:
-            tap.give(ECHO + os.read(tap.fd, 4096)[12:], heard(FCS_ATTACHED) + fcs(marked()), heard(BAD_FCS) + marked())
+        for probe in tap.sent():
+            tap.give(ECHO + probe[12:], heard(FCS_ATTACHED) + fcs(marked()), heard(BAD_FCS) + marked())
 
-    threading.Thread(target=driver, daemon=True).start()
+    Clock(monkeypatch, driver)
     found = examined("--seconds", "1")
     assert {finding["result"] for finding in found.values()} == {"ok"}
     assert set(found) == {"permissions", "tun", "adapter", "monitor", "setup", "channel", "meshes", "echo", "damaged"}

@@ -21,7 +21,7 @@ def test_on_the_kernel_radio_stack(tmp_path):
     files = sorted(str(path) for path in Path(__file__).with_name("guest").glob("hwsim_*.py"))
     command = ["env", "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1", sys.executable, "-m", "pytest", "-p", "no:cacheprovider"]
     command += ["-vv", "-s", "--color=no", "--tb=short", "--durations=3", "-o", "python_files=hwsim_*.py"]
-    command += ["-k", os.environ.get("GUEST_TESTS", ""), *files]
+    command += ["--noconftest", "-k", os.environ.get("GUEST_TESTS", ""), *files]
     console = machine.run(command, ROOT, tmp_path, timeout=1800)
     assert "guest exit status 0" in console
     assert re.search(r"= \d+ passed(, \d+ deselected)? in ", console)  # and none skipped

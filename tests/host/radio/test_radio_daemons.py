@@ -11,12 +11,13 @@ from crelay_tun.host.members.credentials import Credentials
 from crelay_tun.host.running.daemon import Daemon
 from crelay_tun.host.settings import identity
 from crelay_tun.host.settings.config import Source
-from crelay_tun.lab.emulated.station import COMMAND, wait_for
+from crelay_tun.lab.emulated.station import COMMAND, PATIENCE, wait_for
 from crelay_tun.lab.emulated.traffic import transfer
 from crelay_tun.lab.terrain import SignalLink
 from tests.host.radio.bench import Kernel, isolated
 from tests.host.samples import KEY_TEXT, write
 from tests.mesh.fixtures import emulated, line
+from tests.mesh.programs import ask, wait_logged
 
 
 def test_a_tcp_connection_outlives_an_unplugged_adapter_and_status_tells_the_true_rate():
@@ -29,13 +30,13 @@ def test_a_tcp_connection_outlives_an_unplugged_adapter_and_status_tells_the_tru
             if arrived > 50_000 and not unplugged_at:
                 unplugged_at.append(arrived)
                 sender.unplug()
-                wait_for(lambda: not sender.json("status")["radio"]["up"], "the loss of the radio", 20)
+                wait_for(lambda: not ask(sender)["radio"]["up"], "the loss of the radio")
                 sender.plug()
 
-        assert transfer(sender, mesh["n2"], "10.77.0.2", data, progress=unplug_once) == data
+        assert transfer(sender, mesh["n2"], "10.77.0.2", data, 3 * PATIENCE, unplug_once) == data
         assert unplugged_at[0] < len(data) / 2
         assert "has been unplugged" in sender.log()
-        assert "the radio is back" in sender.log()
+        wait_logged(sender, "the radio is back")
         status = sender.json("status")
         assert (status["radio"]["rate"], status["neighbours"][0]["mbps"]) == ("6", 11)
 
@@ -47,7 +48,7 @@ def test_the_rate_is_auto_until_a_reload_fixes_it():
         assert node.json("status")["radio"]["rate"] == "auto"
         write(mesh.folder / "n1.toml", settings + 'rate = "MCS 3"')
         node.reload()
-        wait_for(lambda: node.json("status")["radio"]["rate"] == "mcs3", "the reload")
+        wait_for(lambda: ask(node)["radio"]["rate"] == "mcs3", "the reload")
         mesh.record()
         assert wait_for(lambda: mesh.frames()[1:], "frames")[0].rate.name == "mcs3"
 
@@ -65,7 +66,7 @@ def test_the_node_is_told_the_limits_of_an_adapter_that_was_swapped_in(monkeypat
             wait_for(lambda: told, "the start")
             kernel.driver, kernel.address = "ath9k_htc", b"card 1"
             kernel.remove(max(kernel.taps))  # the monitor interface, so that the adapter is set up afresh
-            wait_for(lambda: told[1:], "new settings", 20)
+            wait_for(lambda: told[1:], "new settings")
         finally:
             os.kill(os.getpid(), signal.SIGTERM)
 

@@ -74,7 +74,7 @@ def test_a_frame_that_has_waited_says_when_it_came():
             after = time.monotonic()
             time.sleep(0.02)
             [(_, _, _, at, _)] = rig.read()
-            if at < after + 0.001:
+            if before - 0.001 < at < after + 0.001:
                 break
         assert before - 0.001 < at < after + 0.001
 

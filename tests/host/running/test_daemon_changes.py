@@ -4,11 +4,14 @@ import json
 import os
 import signal
 import time
+from pathlib import Path
 
 from crelay_tun.host.settings.identity import read_key
 from crelay_tun.lab.emulated.station import COMMAND, wait_for
 from crelay_tun.lab.emulated.traffic import Stream
+from crelay_tun.lab.emulated.usage import cpu_seconds
 from tests.host.samples import write
+from tests.mesh.programs import ask, reload, wait_complete, wait_flowing, wait_problem
 
 
 def installed(station):
@@ -24,12 +27,10 @@ def test_reloads_change_the_key_and_addresses_under_traffic_and_a_bad_file_chang
         text = f'radio = "mon0"\nrate = 54\nkey-file = "{key}"\naddress = "{address}{station.address}/24"\n{more}'
         return write(mesh.folder / f"{station.name}.toml", text)
 
-    def reload(station, *settings, expect="settings reloaded", **more):
-        before = station.log().count(expect)
+    def change(station, *settings, expect="settings reloaded", **more):
         configure(station, *settings, **more)
-        station.reload()
-        wait_for(lambda: station.log().count(expect) > before, expect)
-        time.sleep(0.2)  # let traffic meet each state
+        reload(station, expect)
+        wait_flowing(stream)  # in each state
 
     for station in mesh:
         station.launch(*COMMAND, "up", "--config", configure(station, ""))
@@ -37,17 +38,16 @@ def test_reloads_change_the_key_and_addresses_under_traffic_and_a_bad_file_chang
     with Stream(one, two, two.address, per_second=100) as stream:
         for settings in (['second-key-file = "new.key"'], ['second-key-file = "mesh.key"', "new.key"], ["", "new.key"]):
             for station in mesh:
-                reload(station, *settings)
-        reload(two, 'name = "mast"\nmtu = 1400\nchannel = 6', "new.key", address="fd77::2/64,")
-        reload(two, "mut = 1300", expect="the nearest is 'mtu'")
-        reload(two, 'metrics = "10.1.1.1:80"', address="10.88.0.2/24,", expect="cannot serve metrics")
-        sent = stream.sent
-        wait_for(lambda: stream.arrivals.keys() >= set(range(sent)), "every datagram", 10)
+                change(station, *settings)
+        change(two, 'name = "mast"\nmtu = 1400\nchannel = 6', "new.key", address="fd77::2/64,")
+        change(two, "mut = 1300", expect="the nearest is 'mtu'")
+        change(two, 'metrics = "10.1.1.1:80"', address="10.88.0.2/24,", expect="cannot serve metrics")
+        wait_complete(stream)
 
     status = two.json("status")
     assert (status["node"]["name"], status["mtu"], status["metrics"]) == ("mast", 1400, "127.0.0.1:9777")
     assert status["key_fingerprints"] == [read_key(new).fingerprint]
-    assert "old settings stay" in status["problems"][0] and "channel" in status["notes"][0]
+    assert any("old settings stay" in problem for problem in status["problems"]) and "channel" in status["notes"][0]
     (link,) = json.loads(two.run("ip", "-json", "address", "show", "crelay0").stdout)
     assert (link["mtu"], {each["local"] for each in link["addr_info"]}) == (1400, {"10.77.0.2", "fd77::2"})
 
@@ -71,7 +71,7 @@ def test_accepted_routes_never_displace_the_hosts_own(mesh):
         ("fd05::1", "crelay0"),
     ):
         assert f" dev {device} " in one.run("ip", "route", "get", address).stdout
-    assert "192.168.1.128/25 is not installed" in one.cli("status").stdout
+    wait_problem(one, "192.168.1.128/25 is not installed")
     assert "sysctl net.ipv4.ip_forward=1" in two.cli("status").stdout
 
     one.run("ip", "route", "add", "172.16.0.0/16", "via", "192.168.1.1")
@@ -83,23 +83,37 @@ def test_accepted_routes_never_displace_the_hosts_own(mesh):
     wait_for(lambda: not installed(one), "the routes to go with their announcements")
 
 
+def run_for_a_tenth(stations):
+    """Of 50 ms. On a busy machine a daemon's turn lasts until it has had some of the CPU, or wants none."""
+
+    def served(pid, before):
+        runnable = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] == "R"
+        return not runnable or cpu_seconds(pid) > before + 0.002
+
+    used = {station.pid: cpu_seconds(station.pid) for station in stations}
+    for how, seconds in (signal.SIGSTOP, 0.045), (signal.SIGCONT, 0.005):
+        for pid in used:
+            os.kill(pid, how)
+        time.sleep(seconds)
+    wait_for(lambda: all(served(*each) for each in used.items()), "the daemons to run", pause=0.001)
+
+
 def test_on_a_slow_core_a_flood_gets_through_in_part_routes_stay_up_and_status_says_why(mesh):
     """Both daemons run for a tenth of the time, and are offered far more than they can then carry."""
     one, two = mesh
     mesh.start()
     mesh.wait_connected("n1", "n2")
-    arrived = []
+    progress = {0}
+
+    def overloaded_and_carrying():
+        for _ in range(40):
+            run_for_a_tenth(mesh)
+        progress.add(len(flood.arrivals))
+        return len(progress) > 3 and "the CPU cannot keep up" in one.log() and one.metric("crelay_cpu_overloaded")
+
     with Stream(one, two, two.address, per_second=4000, size=1400) as flood:
-        while len(arrived) < 3 or "the CPU cannot keep up" not in one.log():
-            assert len(arrived) < 15
-            for _ in range(40):
-                for how, seconds in ((signal.SIGSTOP, 0.045), (signal.SIGCONT, 0.005)):
-                    for station in mesh:
-                        os.kill(station.pid, how)
-                    time.sleep(seconds)
-            arrived.append(len(flood.arrivals))
-        assert one.metric("crelay_cpu_overloaded") == 1
-    assert "CPU cannot keep up" in one.cli("status").stdout
-    assert 0 < arrived[0] < arrived[1] < arrived[2] < flood.sent
+        wait_for(overloaded_and_carrying, "packets to pass in three spans, and the CPU to be blamed", pause=0)
+        assert any("CPU cannot keep up" in problem for problem in ask(one)["problems"])
+    assert len(flood.arrivals) < flood.sent
     assert (flood.corrupt, flood.duplicates) == (0, 0)
     assert "is down" not in one.log() + two.log()

@@ -10,7 +10,7 @@ from crelay_tun.host.errors import UserError
 from crelay_tun.host.radio import netdev
 from crelay_tun.host.radio.settings import RadioSettings, Sending
 from crelay_tun.host.running.radios import Radios
-from crelay_tun.lab.emulated.station import wait_for
+from crelay_tun.lab.emulated.station import PATIENCE, wait_for
 from crelay_tun.protocol.phy import RATES
 from tests.host.radio.bench import Tap, isolated
 
@@ -64,7 +64,7 @@ def test_an_unplugged_adapter_is_not_mistaken_for_its_twin_with_the_same_address
             assert usable(radios) == {"b": 1}
             time.sleep(0.01)
         Tap("a")
-        wait_for(lambda: usable(radios) == {"a": 0, "b": 1}, "its return", 20)
+        wait_for(lambda: usable(radios) == {"a": 0, "b": 1}, "its return")
 
 
 @isolated
@@ -72,12 +72,12 @@ def test_a_driver_that_hangs_while_it_sets_up_holds_no_other_radio_back(monkeypa
     Tap("a")
     entered, freed, real = threading.Event(), threading.Event(), netdev.set_mtu
     with holding("a", "b") as radios:
-        monkeypatch.setattr(netdev, "set_mtu", lambda *words: (entered.set(), freed.wait(20), real(*words)))
+        monkeypatch.setattr(netdev, "set_mtu", lambda *words: (entered.set(), freed.wait(2 * PATIENCE), real(*words)))
         Tap("b")
-        wait_for(lambda: usable(radios) == {"a": 0} and entered.is_set(), "the driver to be asked", 10)
+        wait_for(lambda: usable(radios) == {"a": 0} and entered.is_set(), "the driver to be asked")
         assert usable(radios) == {"a": 0}
         freed.set()
-        wait_for(lambda: usable(radios) == {"a": 0, "b": 1}, "the radio", 20)
+        wait_for(lambda: usable(radios) == {"a": 0, "b": 1}, "the radio")
 
 
 @isolated

@@ -1,9 +1,12 @@
-"""Other programs meddle with a real daemon's interface:  n1 - n2, which announces a network."""
+"""Other programs meddle with a real daemon's interface:  n1 - n2, which announces a network.
+
+How soon it is put right is for benchmarks/recovery.py.
+"""
 
 import json
 import os
+import signal
 import subprocess
-import time
 from configparser import ConfigParser
 from fnmatch import fnmatch
 
@@ -15,16 +18,27 @@ from crelay_tun.lab.emulated.station import COMMAND, wait_for
 from tests.host.samples import ROOT
 from tests.host.stations import altered, devices, up
 from tests.mesh.fixtures import emulated, line, need
-from tests.mesh.programs import largest_datagram_crosses, wait_answering, wait_problem
+from tests.mesh.programs import (
+    ask,
+    largest_datagram_crosses,
+    wait_answering,
+    wait_logged,
+    wait_problem,
+    wait_untroubled,
+)
 
 PUT_RIGHT = "that is put right"
 BEHIND = "192.168.4.1"
 
 
 def ip(station, *commands):
-    """In one process, as a network manager would."""
+    """At one stroke: were `ip` held up midway, the daemon would put the first half right by itself."""
     with station.spawn("ip", "-batch", "-", stdin=subprocess.PIPE) as program:
-        program.communicate("\n".join(commands) + "\n")
+        os.kill(station.pid, signal.SIGSTOP)
+        try:
+            program.communicate("\n".join(commands) + "\n")
+        finally:
+            os.kill(station.pid, signal.SIGCONT)
     assert program.returncode == 0
 
 
@@ -51,11 +65,9 @@ def state(station):
 def undone(station, *commands):
     before, said = state(station), station.log().count(PUT_RIGHT)
     ip(station, *commands)
-    started = time.monotonic()
-    wait_for(lambda: station.log().count(PUT_RIGHT) > said, "the repair")
-    print(f"put right in {time.monotonic() - started:.2f} s: {commands}")
+    wait_logged(station, PUT_RIGHT, said)
     try:
-        wait_for(lambda: state(station) == before, "all to be as it was", 10)
+        wait_for(lambda: state(station) == before, "all to be as it was")
     finally:
         assert state(station) == before
     return said + 1
@@ -95,12 +107,14 @@ def test_it_is_put_right_and_logged_once(pair, case):
     said = undone(one, *MEDDLING[case])
     for address in pair.targets:
         wait_answering(one, address)
-    assert one.metric("crelay_problems") == 0
+    wait_untroubled(one)
     assert one.log().count(PUT_RIGHT) == said
 
 
 def test_the_largest_datagram_crosses_the_device_that_was_made_again(pair):
+    undone(pair["n1"], *MEDDLING["deleted"])
     for address in pair.targets:
+        wait_answering(pair["n1"], address)
         assert largest_datagram_crosses(pair["n1"], pair["n2"], address)
 
 
@@ -116,13 +130,14 @@ def test_another_device_over_the_subnet_is_named_and_a_users_additions_stay(pair
     ip(one, "route add default dev lan0 table 7", "rule add priority 7 table 7")
     wait_problem(one, "lan0 is preferred by a rule")
     ip(one, "link del lan0")
-    wait_for(lambda: one.metric("crelay_problems") == 0, "the problem to go")
+    wait_untroubled(one)
     assert (state(one), one.log().count(PUT_RIGHT)) == (before, said)
 
 
 def test_a_bridged_device_keeps_its_bridge_and_a_fight_is_named_and_not_kept_up(mesh):
     one = mesh["n1"]
-    one.start("--tap")
+    unforgiving = altered("from crelay_tun.host.device import keeper; keeper.FIGHT_SECONDS = 3600.0")
+    one.launch(*unforgiving, *up(mesh, "--tap")[len(COMMAND) :])
     ip(one, "link add br0 up type bridge", "link set crelay0 master br0", "address flush dev crelay0")
     ip(one, "address add 10.77.0.1/24 dev br0")
     undone(one, "link set crelay0 mtu 1400")
@@ -137,7 +152,23 @@ def test_a_bridged_device_keeps_its_bridge_and_a_fight_is_named_and_not_kept_up(
     wait_for(fought, "the daemon to give way", pause=0.15)
     wait_problem(one, "set crelay0 down again and again")
     assert not state(one)[1]
-    assert one.log().count(PUT_RIGHT) <= keeper.PROMPT_REPAIRS + 1
+    assert one.log().count(PUT_RIGHT) == keeper.PROMPT_REPAIRS
+
+
+def test_a_bridge_that_is_made_in_the_middle_of_a_look_is_no_clash(mesh):
+    one = mesh["n1"]
+    code = """if True:
+        import os
+        from crelay_tun.host.device import keeper
+        def overlaps(*arguments, real=keeper.overlaps):
+            if os.system("ip link add br0 up type bridge 2>/dev/null") == 0:
+                os.system("ip link set crelay0 master br0; ip a flush crelay0; ip a add 10.77.0.1/24 dev br0")
+            return real(*arguments)
+        keeper.overlaps = overlaps
+    """
+    one.launch(*altered(code), *up(mesh, "--tap")[len(COMMAND) :])
+    undone(one, "link set crelay0 mtu 1400")
+    assert state(one)[0][3] == "br0" and "clashes" not in one.log()
 
 
 def test_what_cannot_be_undone_is_a_problem_here_and_at_the_sender_until_it_can(mesh):
@@ -148,13 +179,13 @@ def test_what_cannot_be_undone_is_a_problem_here_and_at_the_sender_until_it_can(
     wait_answering(one, two.address)
     ip(two, "link del crelay0", "link add crelay0 type bridge")
     wait_problem(two, "cannot be undone: the interface crelay0 exists already")
-    with one.spawn("ping", "-nq", "-i0.2", "-w90", two.address) as pings:
+    with one.spawn("ping", "-nq", "-i0.2", "-w300", two.address) as pings:
         wait_for(lambda: one.metric("crelay_path_undelivered") == 1, "the sender to notice", pause=0.5)
         wait_problem(one, "interface there refuses them")
         pings.kill()
     ip(two, "link del crelay0")
     wait_answering(one, two.address)
-    assert two.metric("crelay_problems") == 0
+    wait_untroubled(two)
     two.cli("down")
     assert two.stop() == 0 and "crelay0" not in devices(two)
 
@@ -172,7 +203,7 @@ def test_tables_that_cannot_be_read_are_a_problem_until_they_can(mesh):
     wait_problem(one, "the interface is not kept")
     broken.unlink()
     wait_for(lambda: PUT_RIGHT in one.log(), "the repair")
-    wait_for(lambda: "is not kept" not in one.cli("status").stdout, "the problem to go")
+    wait_for(lambda: "is not kept" not in str(ask(one)["problems"]), "the problem to go")
 
 
 def test_the_shipped_files_keep_network_managers_off_the_default_names():

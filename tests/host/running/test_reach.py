@@ -1,10 +1,11 @@
 """Which networks a host may announce, by its routes, and the setting that names addresses to check."""
 
 from ipaddress import ip_interface, ip_network
+from types import SimpleNamespace
 
 import pytest
 
-from crelay_tun.host.device import reach
+from crelay_tun.host.device import checks, reach
 from crelay_tun.host.device.checks import by_prefix
 from crelay_tun.host.device.tables import IFF_RUNNING, LOCAL, MAIN_TABLE, UNICAST, Address, Route, Tables
 from crelay_tun.host.errors import UserError
@@ -59,15 +60,15 @@ def test_a_service_address_counts_while_its_device_runs(monkeypatch, flags):
     assert (reach.Reach().obstacle(ip_network(NET), tables, MESH) is None) == bool(flags)
 
 
-def load(checks):
+def load(named):
     flags = {"radio": "wlan1", "key-file": "k", "address": "10.77.0.1/24", "announce": f"0.0.0.0/0, {NET}, fd05::/64"}
-    return config.build(config.parse_flags(flags | {"announce-check": checks}))
+    return config.build(config.parse_flags(flags | {"announce-check": named}))
 
 
 def test_each_check_speaks_for_the_longest_prefix_that_holds_it():
     found = load(["192.0.2.1, 192.168.4.9:22", "[fd05::1]:443", "fd05::2", "[fd05::3]"])
-    checks = by_prefix(found.announce_check, found.announce)
-    assert {str(prefix): " ".join(map(str, each)) for prefix, each in checks.items()} == {
+    spoken = by_prefix(found.announce_check, found.announce)
+    assert {str(prefix): " ".join(map(str, each)) for prefix, each in spoken.items()} == {
         "0.0.0.0/0": "192.0.2.1",
         NET: "192.168.4.9:22",
         "fd05::/64": "[fd05::1]:443 fd05::2 fd05::3",
@@ -75,7 +76,7 @@ def test_each_check_speaks_for_the_longest_prefix_that_holds_it():
 
 
 @pytest.mark.parametrize(
-    ("checks", "words"),
+    ("named", "words"),
     [
         ("example.org:443", "is not an address"),
         ("192.0.2.1:0", "a port from 1"),
@@ -86,6 +87,28 @@ def test_each_check_speaks_for_the_longest_prefix_that_holds_it():
         ([f"192.0.2.{n}" for n in range(1, 10)], "at most 8"),
     ],
 )
-def test_a_check_that_cannot_work_is_refused(checks, words):
+def test_a_check_that_cannot_work_is_refused(named, words):
     with pytest.raises(UserError, match=words):
-        load(checks)
+        load(named)
+
+
+def test_an_uplink_is_given_up_within_ten_seconds_of_going_silent_but_not_for_a_lapse(monkeypatch):
+    """Clients then move within five more. The silence begins at the worst moment, just after an answer."""
+    found, clock, verdicts = load("192.0.2.1"), SimpleNamespace(now=0.0, monotonic=lambda: clock.now), []
+    monkeypatch.setattr(checks, "time", clock)
+    checker = checks.Checker({}, (), (), lambda: verdicts.append((clock.now, bool(checker.silent))))  # no thread
+    checker.checks = by_prefix(found.announce_check, found.announce)
+
+    def wait(seconds):
+        clock.now += seconds
+
+    def round_(end):
+        if 10 < clock.now < 17 or 30 < clock.now < 60:
+            clock.now = end
+            return set()
+        return set(found.announce_check)
+
+    checker._round, checker._closed = round_, SimpleNamespace(is_set=lambda: clock.now > 100, wait=wait)
+    checker._run()
+    (gone, silent), (back, still_silent) = verdicts
+    assert silent and 30 < gone <= 40 and not still_silent and 60 < back <= 65

@@ -10,7 +10,7 @@ import pytest
 
 from crelay_tun.host.settings.config import DEFAULT_METRICS
 from crelay_tun.lab.emulated.client import environment
-from crelay_tun.lab.emulated.station import COMMAND
+from crelay_tun.lab.emulated.station import COMMAND, PATIENCE
 from tests.host.stations import devices, up
 from tests.mesh.fixtures import need
 
@@ -95,7 +95,7 @@ def test_the_watchdog_is_fed_while_the_loop_runs(mesh):
     one = mesh["n1"]
     with one.socket(socket.AF_UNIX) as manager:
         manager.bind("\0manager")
-        manager.settimeout(30)
+        manager.settimeout(PATIENCE)
         with one.spawn(
             *up(mesh), env=environment() | {"NOTIFY_SOCKET": "@manager", "WATCHDOG_USEC": "90000"}
         ) as daemon:
@@ -114,7 +114,7 @@ def test_without_the_c_codec_it_forwards_and_says_so(mesh):
     one.wait_ready()
     mesh.wait_connected("n1", "n2")
     status = one.json("status")
-    assert status["codec"] == "reference" and "C codec did not load" in status["problems"][0]
+    assert status["codec"] == "reference" and any("C codec did not load" in each for each in status["problems"])
 
 
 def test_it_runs_in_an_unprivileged_user_namespace(mesh):
@@ -134,4 +134,4 @@ def test_it_runs_in_an_unprivileged_user_namespace(mesh):
             assert any("crelay0 is up on mon0" in line for line in daemon.stderr)
         finally:
             daemon.terminate()
-        assert daemon.wait(20) == 0
+        assert daemon.wait(PATIENCE) == 0

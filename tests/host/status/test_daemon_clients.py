@@ -14,16 +14,19 @@ from crelay_tun.host.settings.identity import read_key
 from crelay_tun.host.status.serving import MAX_CLIENTS
 from crelay_tun.host.status.web import MAX_REQUEST_BYTES
 from crelay_tun.lab import topology
-from crelay_tun.lab.emulated.station import COMMAND, wait_for
+from crelay_tun.lab.emulated.station import COMMAND, PATIENCE, wait_for
 from crelay_tun.lab.emulated.traffic import Stream
-from tests.host.stations import as_root, as_user, up
+from tests.host.stations import altered, as_root, as_user, up
 from tests.mesh.fixtures import emulated, line
+from tests.mesh.programs import wait_untroubled
 
 
 @pytest.fixture(scope="module")
 def pair():
-    """Running and connected, for tests that change nothing."""
+    """Running and connected, for tests that change nothing. n1 never gives up on a slow client."""
     with emulated(line(2), rate="54") as mesh:
+        patient = altered("from crelay_tun.host.status import serving; serving.CLIENT_SECONDS = 3600.0")
+        mesh["n1"].launch(*patient, *up(mesh, "--rate", "54", "--name", "n1")[len(COMMAND) :], wait=False)
         mesh.start()
         mesh.wait_connected("n1", "n2")
         yield mesh
@@ -31,6 +34,7 @@ def pair():
 
 def test_the_listings_show_the_mesh_and_no_key(pair):
     one, two = pair
+    wait_untroubled(one)
     status, theirs = one.json("status"), two.json("status")
     assert (status["problems"], status["reachable_nodes"]) == ([], 1)
     assert status["key_fingerprints"] == [read_key(pair.key_file).fingerprint]
@@ -56,7 +60,7 @@ def test_stalled_scrapes_hold_up_neither_packets_nor_the_next_scrape(pair):
             stalled.send(b"GET /metrics HTT")
         before = one.metric("crelay_packets_total", direction="sent")
         with Stream(one, two, two.address, per_second=100) as stream:
-            wait_for(lambda: len(stream.arrivals) >= 30, "packets to pass", 8)
+            wait_for(lambda: len(stream.arrivals) >= 30, "packets to pass")
         assert one.metric("crelay_packets_total", direction="sent") >= before + 30
 
 
@@ -78,7 +82,7 @@ def test_a_squatter_is_not_believed_and_keeps_no_daemon_from_starting(mesh):
     one = mesh["n1"]
     code = (
         "import socket, time; s = socket.socket(socket.AF_UNIX); s.bind('\\0crelay-tun/crelay0/00'); s.listen();"
-        "print(flush=True); time.sleep(60)"
+        "print(flush=True); time.sleep(600)"
     )
     with one.spawn(*as_user(4243), sys.executable, "-c", code, stdout=subprocess.PIPE) as squatter:
         try:
@@ -124,7 +128,7 @@ def test_an_idle_daemon_is_small_and_loads_nothing_of_the_lab(pair):
 )
 def test_the_endpoint_answers(pair, request_, reply):
     with pair["n1"].socket(kind=socket.SOCK_STREAM) as client:
-        client.settimeout(5)
+        client.settimeout(PATIENCE)
         client.connect(DEFAULT_METRICS)
         client.sendall(request_)
         assert client.recv(12) == reply
