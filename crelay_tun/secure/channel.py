@@ -27,6 +27,7 @@ RETIRE_SECONDS: Final = 5.0  # for packets on their way when their mesh key is r
 MAX_PENDING: Final = 4
 MAX_SESSIONS: Final = 3  # the newest, the one before it, and one from handshakes that crossed
 MAX_CURVE_OPERATIONS: Final = 16  # a second, on the peer's initiations, and as many on its responses
+MAX_SPARE_OPERATIONS: Final = 64  # a second, for all peers together, beyond the first of each kind from each
 
 _PROLOGUE: Final = Struct("!10sB4sQQ")
 
@@ -45,6 +46,15 @@ class Identity:
     entropy: Callable[[int], bytes]
     invitation: Invitation | None = None
     certificates: Mapping[int, Certificate] = field(default_factory=dict)  # of the members, by id
+    _second: float = -inf
+    _spent: int = 0
+
+    def spare(self, now: float) -> bool:
+        """Draw on the curve arithmetic that all peers share: any member can send in the name of each."""
+        if now >= self._second + 1:
+            self._second, self._spent = now, 0
+        self._spent += 1
+        return self._spent <= MAX_SPARE_OPERATIONS
 
     def use(self, keys: Keyring, invitation: Invitation | None = None) -> None:
         """With an invitation, its door key in the ring stands for node keys. A group key is never in it."""
@@ -242,7 +252,8 @@ class Channel:
         if now >= self._second + 1:
             self._second, self._curve_operations = now, [0, 0]
         self._curve_operations[purse] += 1
-        return self._curve_operations[purse] <= MAX_CURVE_OPERATIONS
+        count = self._curve_operations[purse]
+        return count == 1 or (count <= MAX_CURVE_OPERATIONS and self._me.spare(now))
 
     def _greeting(self, index: int) -> bytes:
         return Greeting(self._me.boot, self._epoch, index).pack()

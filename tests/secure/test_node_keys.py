@@ -9,7 +9,7 @@ from noise.connection import Keypair, NoiseConnection
 from crelay_tun.secure import certificates
 from crelay_tun.secure.authority import Authority
 from crelay_tun.secure.certificates import Grant, Invitation
-from crelay_tun.secure.channel import Channel, Identity
+from crelay_tun.secure.channel import MAX_CURVE_OPERATIONS, MAX_SPARE_OPERATIONS, Channel, Identity
 from crelay_tun.secure.keys import Keyring
 from crelay_tun.secure.noise import Initiator, Responder, Statics
 
@@ -78,6 +78,22 @@ def test_a_peer_written_from_the_documented_format_is_answered_only_with_its_own
     assert channel.handshake(b"\3" + other.write_message(greeting), 0)
     index = other.read_message(channel.outbox[2][1:])[16]
     assert channel.open(0, bytes([0x80 | index, 0, 0, 0, 0]) + other.encrypt(b"forth"), 0) == b"forth"
+
+
+def test_junk_in_the_name_of_every_peer_buys_little_curve_arithmetic_and_a_quiet_peer_is_still_answered():
+    authority, one, two, _ = mesh()
+    keys, rng = Keyring(authority.realm.door), random.Random(1)
+    me = Identity(2, 77, keys, rng.randbytes, two, dict.fromkeys([1, *range(10, 60)], one.certificate))
+    posed = [Channel(me, peer, lambda *_: None) for peer in range(10, 60)]
+    for now in (0.0, 1.0):
+        junk = [each.handshake(b"\3" + rng.randbytes(65), now) for each in posed for _ in range(MAX_CURVE_OPERATIONS)]
+        assert junk.count(False) == len(posed) + MAX_SPARE_OPERATIONS  # only what was read is known to be false
+    caller = Channel(Identity(1, 66, keys, rng.randbytes, one, {2: two.certificate}), 2, lambda *_: None)
+    called = Channel(me, 1, lambda *_: None)
+    caller.start(1.0)
+    called.handshake(caller.take_message(), 1.0)
+    caller.handshake(called.take_message(), 1.0)
+    assert caller.sending is not None
 
 
 def test_an_invitation_reads_back_and_no_altered_or_shortened_one_does():
