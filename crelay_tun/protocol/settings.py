@@ -51,4 +51,5 @@ class Settings:
     tuning: Tuning = field(default_factory=Tuning)
     # With node keys. In `keys`, the invitation's door key then stands for the group keys of the moment.
     invitation: Invitation | None = None
-    store: Callable[[News], bool] | None = None  # keeps a notice through a power cut, or says that it could not
+    # Keeps a notice through a power cut, and says whether it could; or None while it is at work, to be asked again.
+    store: Callable[[News], bool | None] | None = None

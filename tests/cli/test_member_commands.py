@@ -3,6 +3,8 @@
 import json
 import os
 import stat
+import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -29,7 +31,9 @@ def credentials():
 
 
 def store(own, news):
-    return own.admit(Settings(1, own.keys)).store(news)
+    while (stored := own.admit(Settings(1, own.keys)).store(news)) is None:
+        time.sleep(0.005)
+    return stored
 
 
 def test_an_invitation_is_all_that_a_node_needs_and_no_file_is_open_to_others(run, mesh):
@@ -122,3 +126,17 @@ def test_what_cannot_be_stored_or_read_back_is_a_problem_and_the_node_still_star
     (stored,) = Path().glob("*.0.notice")
     stored.write_text(stored.read_text()[:150])
     assert "cannot be read" in credentials().problem
+
+
+def test_storing_waits_for_no_slow_card_and_says_done_only_after_the_last_sync(mesh, monkeypatch):
+    authority, card, syncs = office.read(office.default_file()), threading.Semaphore(0), []
+    news, own = authority.revoke(authority.issued[1]), credentials()
+    monkeypatch.setattr(os, "fsync", lambda fd: syncs.append(card.acquire(timeout=30)))
+    ask = own.admit(Settings(1, own.keys)).store
+    assert ask(news) is None and credentials().invitation.news != news
+    card.release()
+    while credentials().invitation.news != news:
+        time.sleep(0.005)
+    assert ask(news) is None  # it has its name, but the folder is not synced
+    card.release()
+    assert store(own, news) and syncs == [True, True]

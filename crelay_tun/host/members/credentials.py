@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from crelay_tun.host.errors import UserError
@@ -12,11 +13,15 @@ from crelay_tun.protocol.settings import Settings
 from crelay_tun.secure.certificates import Invitation, News
 from crelay_tun.secure.keys import Keyring
 
+# A card can take a second to sync. One thread for the process, so that writes keep their order across a reload.
+_WRITER = ThreadPoolExecutor(1, "notices")
+
 
 class Credentials:
     def __init__(self, config: Config) -> None:
         self.invitation: Invitation | None = None
         self.problem: str | None = None
+        self._writing: tuple[News, Future[bool]] | None = None
         first, second = (identity.read_key(at) if at else None for at in (config.key_file, config.second_key_file))
         if config.invitation is None:
             assert first
@@ -55,7 +60,20 @@ class Credentials:
         if new and (new.certificate != old.certificate if old else new.certificate.id != node):
             raise UserError("the invitation gives this node another identity; restart the daemon")
 
-    def _store(self, news: News) -> bool:
+    def _store(self, news: News) -> bool | None:
+        if self._writing is None or self._writing[0] != news:
+            if self._writing:
+                self._writing[1].cancel()
+            try:
+                self._writing = news, _WRITER.submit(self._write, news)
+            except RuntimeError:  # the system allows no more threads
+                return self._write(news)
+        if not (written := self._writing[1]).done():
+            return None
+        self._writing = None
+        return written.result()
+
+    def _write(self, news: News) -> bool:
         text = files.armour(files.NOTICE, news.pack(), "The newest notice that this node has. Keep it secret.")
         try:
             self._file.parent.mkdir(0o700, exist_ok=True)

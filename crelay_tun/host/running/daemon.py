@@ -310,6 +310,8 @@ class Daemon:
 
         if refusal := self._mailbox.call(hand):
             raise UserError(f"the file {refusal}")
+        while self._mailbox.call(lambda: self._node.membership and not self._node.membership.settled):
+            time.sleep(0.02)  # it is in force once it is stored
 
     def stop(self) -> None:
         self._stopping = True

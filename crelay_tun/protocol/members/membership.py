@@ -20,6 +20,8 @@ LEVEL: Final = 3  # of a door frame's protection, as of a hello's
 JITTER: Final = 0.05  # seconds, so that neighbours who cannot sense each other do not answer as one
 MAX_WAITING: Final = 16  # frames for each radio
 RETRY_SECONDS: Final = 60.0  # between tries to store a notice
+ASK_SECONDS: Final = 0.01  # between looks at a store that is at work
+STORE_SECONDS: Final = 3.0  # for which news waits for it: a card that hangs must not keep a thief in
 PATIENCE: Final = 10.0  # seconds without a notice's key, after which that is a problem
 
 REVOKED: Final = "this node has been revoked; give it a new invitation with `crelay-tun invite` and `init --invite`"
@@ -31,6 +33,7 @@ FORKED: Final = (
     "a notice was refused that does not follow from this node's, so the authority's file is an old copy; "
     "run `crelay-tun revoke` there again, with --merge and this node's stored notice"
 )
+SLOW: Final = "the newest notice is still being stored, so a power cut would forget it; check this node's disk or card"
 SHARED: Final = "a shared key is still accepted, so its holders can pose as any node, revoked or not; remove it last"
 
 
@@ -45,7 +48,8 @@ class Membership:
         rng: random.Random,
         entropy: Callable[[int], bytes],
     ) -> None:
-        self.own = own  # with the newest news
+        self.own = own  # with the news in force
+        self._newest = own  # which may still be on its way to the disk
         self.version = 0  # grows when the notice or the keys change
         self._settings, self._roster, self._events, self._rng = settings, roster, events, rng
         self._rotation = Rotation(own.group)
@@ -54,7 +58,13 @@ class Membership:
         self._name = own.realm.door.name
         self._waiting: dict[int, deque[tuple[float, bytes]]] = {}  # frames and their times, by radio
         self._noticed_at, self._store_at, self._forked = now, math.inf, False
+        self._storing_since = math.inf
         self.configure(settings, now)
+
+    @property
+    def settled(self) -> bool:
+        """Whether all news that was taken is in force."""
+        return self._newest is self.own
 
     @property
     def deadline(self) -> float:
@@ -63,7 +73,7 @@ class Membership:
     def configure(self, settings: Settings, now: float) -> None:
         self._settings = settings
         self._waiting = {radio.index: self._waiting.get(radio.index, deque()) for radio in settings.radios}
-        if settings.invitation and self.own.knowing(settings.invitation.news).news != self.own.news:
+        if settings.invitation and self._newest.knowing(settings.invitation.news).news != self._newest.news:
             self._take(settings.invitation.news, now)
 
     def holds(self, invitation: Invitation) -> bool:
@@ -77,7 +87,7 @@ class Membership:
 
     def hand(self, data: bytes, now: float) -> int:
         """Take what `revoke` wrote, and return its serial. A ValueError's text can follow "it"."""
-        news, own = self.own.realm.news(data), self.own.news.notice
+        news, own = self.own.realm.news(data), self._newest.news.notice
         if not news.whole:
             raise ValueError("lacks its key; use the file that `crelay-tun revoke` wrote")
         if own.replaces(news.notice):
@@ -93,7 +103,7 @@ class Membership:
         """Returns the messages for every wire."""
         self.version += self._rotation.tick(alone, now)
         if now >= self._store_at:
-            self._store(self.own.news, now)
+            self._store(now)
         messages = self._porter.speak(self.own, alone, stretch, now)
         for radio in self._waiting:
             for message in messages:
@@ -142,6 +152,8 @@ class Membership:
             problems.append(KEYLESS)
         if self._forked:
             problems.append(FORKED)
+        if now - self._storing_since > STORE_SECONDS:
+            problems.append(SLOW)
         notes = roster.refusals(stretch, now)
         if roster.shared:
             (problems if news.notice.revoked else notes).append(SHARED)
@@ -154,13 +166,28 @@ class Membership:
             waiting.append((when, message))
 
     def _take(self, news: News, now: float) -> None:
-        before, after = self.own.news, self.own.knowing(news)
+        before, after = self._newest.news, self._newest.knowing(news)
         if after.news == before:
             if news.notice != before.notice and news.notice.serial >= before.notice.serial and not self._forked:
                 self._forked = True
                 self._events.append(Event(FORKED, warning=True))
             return
-        self._store(news, now)  # first, so that no power cut can take back what others have seen this node do
+        self._newest = after
+        self._store(now)
+
+    def _store(self, now: float) -> None:
+        """Before acting, so that no power cut can take back what others have seen this node do."""
+        store = self._settings.store
+        stored = True if store is None else store(self._newest.news)
+        if stored is None:
+            self._store_at, self._storing_since = now + ASK_SECONDS, min(self._storing_since, now)
+        else:
+            self._store_at, self._storing_since = math.inf if stored else now + RETRY_SECONDS, math.inf
+        if not self.settled and (stored is not None or now - self._storing_since > STORE_SECONDS):
+            self._act(now)
+
+    def _act(self, now: float) -> None:
+        before, news, after = self.own.news, self._newest.news, self._newest
         self.own = after
         self._roster.update(after)
         if news.notice != before.notice:
@@ -172,7 +199,3 @@ class Membership:
             self._rotation.add(after.group, now)
         self._porter.news(now)
         self.version += 1
-
-    def _store(self, news: News, now: float) -> None:
-        store = self._settings.store
-        self._store_at = math.inf if store is None or store(news) else now + RETRY_SECONDS

@@ -10,6 +10,7 @@ from crelay_tun.lab.sim.crelay import Simulation
 from crelay_tun.lab.sim.network import Conditions
 from crelay_tun.lab.topology import load
 from crelay_tun.protocol.members import door, rotation
+from crelay_tun.protocol.members.membership import STORE_SECONDS
 from crelay_tun.protocol.wires.doors import NEWS
 from crelay_tun.secure.certificates import News
 from crelay_tun.secure.keys import MeshKey
@@ -38,12 +39,19 @@ def has_way_round(sim, source, goal, without):
 
 
 WHOLE = rotation.DROP_SECONDS + 10  # seconds in which the group key has changed
+FULL = 8  # packets in each tenth of a second: more than any way round carries
 
 
 @pytest.mark.parametrize(
-    ("seed", "seconds"), [(1, 12), *(pytest.param(seed, WHOLE, marks=pytest.mark.heavy) for seed in (1, 2, 3))]
+    ("seed", "seconds", "burst"),
+    [
+        (1, 12, 1),
+        (3, 4, FULL),
+        *(pytest.param(seed, WHOLE, 1, marks=pytest.mark.heavy) for seed in (1, 2, 3)),
+        *(pytest.param(seed, 4, FULL, marks=pytest.mark.heavy) for seed in (1, 2, 4, 5, 6)),
+    ],
 )
-def test_in_a_lossy_office_the_revoked_relay_of_a_transfer_is_shut_out_and_the_transfer_goes_on(seed, seconds):
+def test_in_a_lossy_office_the_revoked_relay_of_a_transfer_is_shut_out_and_the_transfer_goes_on(seed, seconds, burst):
     """The thief's daemon heeds no notice, and keeps trying."""
     sim = Simulation(load(OFFICE), Conditions(node_keys=True), seed)
     sim.run(15)
@@ -56,7 +64,8 @@ def test_in_a_lossy_office_the_revoked_relay_of_a_transfer_is_shut_out_and_the_t
     sim.ports[1], sim.ports[2] = (lambda *_: transfer.append(sim.now)), (lambda *_: stolen.append(sim.now))
 
     def offer(turn):
-        sim.send(source, datagram(sim, source, goal, 1, 400))
+        for _ in range(burst):
+            sim.send(source, datagram(sim, source, goal, 1, 1000))
         if not turn % 2:  # to and from each of the others in turn
             ends = (thief, others[turn // 4 % len(others)])[:: 1 if turn % 4 else -1]
             sim.send(ends[0], datagram(sim, *ends, 2, 60))
@@ -73,7 +82,7 @@ def test_in_a_lossy_office_the_revoked_relay_of_a_transfer_is_shut_out_and_the_t
 
     stall = max(b - a for a, b in pairwise([told, *(at for at in transfer if at > told), end]))
     print(f"seed {seed}: last delivery {max(stolen) - told:.2f} s after the notice, longest stall {stall:.2f} s")
-    assert max(stolen) < told + 10
+    assert max(stolen) < told + 2
     assert stall < 1
     rings = [sim.node(name).keys.accepted for name in others]
     assert all(ring[-1] == MeshKey(news.secret) and len(ring) == (1 if seconds == WHOLE else 2) for ring in rings)
@@ -224,6 +233,32 @@ def test_a_notice_is_stored_before_it_acts_and_a_failure_to_store_is_tried_again
     air.nodes["a"].poll(61.0)
     air.nodes["a"].poll(200.0)
     assert len(seen) == 2
+
+
+@pytest.mark.parametrize("takes", [1, 30], ids=["a slow card", "one that hangs"])
+def test_packets_pass_while_a_notice_is_being_stored_and_nobody_hears_of_it_before(takes):
+    air = KeyedAir("a-b", "a-x")
+    air.run(5)
+    done = air.now + takes
+    air.reload("a", replace(air.settings["a"], store=lambda news: air.now >= done or None))
+    first = air.revoke("x", at="a")
+    assert air.reaches("b", "a", 0.9) and air.serial("a") == air.serial("b") == 0
+    air.run(0.2)
+    assert air.serial("a") == (takes == 1)
+    air.run(STORE_SECONDS)
+    assert air.disks["b"] == first and ("still being stored" in air.remarks("a")) == (takes == 30)
+    air.run(takes)
+    assert "stored" not in air.remarks("a")
+
+
+def test_of_two_notices_on_their_way_to_the_disk_the_newer_stands():
+    air, asked = KeyedAir("a-b", "a-x", "a-y"), []
+    air.reload("a", replace(air.settings["a"], store=lambda news: asked.append(news) or air.now >= 1 or None))
+    first, second = air.revoke("x", at="a"), air.revoke("y", at="a")
+    with pytest.raises(ValueError, match="has notice 2 already"):
+        air.nodes["a"].membership.hand(first.pack(), air.now)
+    air.run(2)
+    assert asked[-1] == air.nodes["a"].membership.own.news == second
 
 
 def test_a_run_of_keys_keeps_the_one_in_use_and_skips_to_the_last():
