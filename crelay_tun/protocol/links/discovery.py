@@ -1,5 +1,6 @@
 """What a node learns of the mesh over all its links, and what it tells of itself."""
 
+import math
 import random
 from collections.abc import Callable
 from typing import Final
@@ -14,6 +15,7 @@ from crelay_tun.protocol.view import Wired
 
 SOON: Final = 0.05  # seconds until a look at the tables after a change
 EXPIRY_SWEEPS: Final = 8
+UNLIST_SECONDS: Final = 5.0  # at least, until a revoked neighbour is told as gone: the notice has said that already
 
 
 class Discovery:
@@ -29,6 +31,8 @@ class Discovery:
         self._greeters: dict[int, Greeter] = {}  # by port
         self._roster, self._rng, self._entropy = roster, rng, entropy
         self._sweep_at, self._sweeps = now, 0
+        self._unlisted: set[int] = set()  # revoked nodes
+        self._unlist_at = math.inf
         self.wires: dict[int, Wired] = {}  # by label
         self.terms = 0  # counts the changes in whose link state is believed
         self.database = Database(settings.id, roster, self._installed)
@@ -56,8 +60,6 @@ class Discovery:
         """The roster has changed: in its terms, or else only in who is revoked."""
         self.terms += everyone
         self.database.review(list(self.database.states if everyone else self._roster.revoked), now)
-        if self._roster.revoked:
-            self.look_soon(now)
 
     def open(self, port: int, now: float) -> Greeter:
         greeter = Greeter(
@@ -91,19 +93,27 @@ class Discovery:
     def tick(self, now: float) -> None:
         if now >= self._sweep_at:
             self._sweep_at = now + SWEEP
+            self._unlist(now)
             heard = {
                 (port, label): Heard(link, neighbours.table[label])
                 for port, greeter, neighbours in [
                     (port, each, each.neighbours) for port, each in self._greeters.items()
                 ]
                 for label, link in greeter.sweep(now).items()
-                if neighbours.table[label].id not in self._roster.revoked
+                if neighbours.table[label].id not in self._unlisted
             }
             self.origin.tick(heard, self.wires, self.mesh.members, now)
             self._sweeps += 1
             if not self._sweeps % EXPIRY_SWEEPS:
                 self.database.expire(set(self.mesh.members), now)
         self.mesh.tick(now)
+
+    def _unlist(self, now: float) -> None:
+        """Not at once, nor all neighbours together: the notice, its key and the packets that it turned need the air."""
+        if now >= self._unlist_at:
+            self._unlisted, self._unlist_at = set(self._roster.revoked), math.inf
+        elif len(self._unlisted) != len(self._roster.revoked) and self._unlist_at == math.inf:
+            self._unlist_at = now + UNLIST_SECONDS * self._rng.uniform(1, 3)
 
     def _installed(self, node: int, new: bool, now: float) -> None:
         for greeter in self._greeters.values():

@@ -129,11 +129,13 @@ class Greeter:
                         self._flood.offer(met.id, now)  # if it has restarted, it numbers on from this
                         self._look_soon(now)
                     neighbour = met
-            elif kind == wire.LINK_STATE and neighbour:
+            elif neighbour is None or neighbour.id in self._revoked:
+                continue
+            elif kind == wire.LINK_STATE:
                 if former := self._flood.hear(value, frame.label, self._labels(), now):
                     self._origin.overtake(former, now)
                     self._look_soon(now)
-            elif kind == wire.SUMMARY and neighbour:
+            elif kind == wire.SUMMARY:
                 # Whoever it hears best answers first, and the others then need not.
                 chance = self._database.hearing(self._origin.label, frame.label)
                 self._flood.compare(value, 4 * JITTER * (1 - chance), now)
@@ -244,4 +246,5 @@ class Greeter:
             self._hello_at = soon
 
     def _labels(self) -> list[int]:
-        return [label for label, neighbour in self.neighbours.table.items() if neighbour.up]
+        """Not a revoked neighbour's: with no link state to say what it hears, it would be sent all news five times."""
+        return [label for label, each in self.neighbours.table.items() if each.up and each.id not in self._revoked]

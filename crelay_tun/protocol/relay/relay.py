@@ -90,6 +90,8 @@ class Relay:
             stream = self.streams.get(section.stream) or self._join(section, live, now)
             if stream is None or section.position >= len(stream.labels) or section.position == stream.me:
                 continue
+            if self._certified and stream.relayed and stream.labels[0] not in self._mesh.states:
+                continue  # a revoked node gets no help, and no report: each would only bring its packets again
             if not self._tuning.overhearing and abs(section.position - stream.me) > 1:
                 continue
             if (
@@ -143,8 +145,6 @@ class Relay:
 
     def _can_take(self, stream: Stream, count: int, live: bool) -> bool:
         """A packet is acknowledged only if there is room for it, and at the end of its leg, somewhere to go."""
-        if self._certified and stream.labels[0] not in self._mesh.states:  # a revoked node gets no help
-            return False
         if stream.ends_here and not self._junction.can_take(stream, count):
             return False
         if self._stored + count > MAX_STORED:

@@ -34,6 +34,7 @@ ASK_SHARE: Final = 0.3  # of the air time that bulk packets need; an urgent one 
 SLOWER: Final = 5  # times their air time that packets may take, since others share the air unheard
 HOLE: Final = 3  # times as long, for one packet that stays missing while others arrive
 MOST_RESTARTS: Final = 3  # new streams for one packet
+FIRST_WINDOW: Final = 6  # packets on a stream that replaces a failed one: a full round is long in crossing each hop
 SWITCH_GAP: Final = 2.0  # seconds between moves to a better path
 CLEAR_GAIN: Final = 0.25  # share of the air saved, from which a move does not wait for that
 ROUTE_WAIT: Final = 5.0  # seconds for which packets under way wait for a lost route to come back
@@ -43,10 +44,11 @@ IDLE: Final = 20.0  # seconds after which a flow with nothing under way is forgo
 class _Opened:
     """A stream that this node is the source of."""
 
-    def __init__(self, stream: Stream, boots: list[int | None]) -> None:
+    def __init__(self, stream: Stream, boots: list[int | None], replaces: bool) -> None:
         self.stream, self.holders, self.route = stream, stream.holders, stream.route
         self.labels = stream.labels
         self.boots = boots  # of its forwarders: one that restarts has lost the packets that it held
+        self.replaces = replaces  # a failed stream, so its window opens as packets arrive
         self.sent: dict[int, tuple[bytes, int]] = {}  # sealed packet and restarts, until it arrives
         self.sequence = self.arrived = self.base = 0
         self.arrived_at = self.base_at = self.asked_at = 0.0  # on the clock of free air
@@ -135,6 +137,10 @@ class Sources:
                 window = max(tuning.least_crowded_window, round(window / (1 + rivals) ** tuning.crowd_power))
             elif not flow.lane and self._switch.has_camera(key, now):  # among rivals it would starve
                 window = flow.short_window
+            span = min(SPAN, round(tuning.span * flow.window))
+            if opened.replaces:  # and nothing new goes before a straggler, for which the destination holds up the rest
+                span = min(span, FIRST_WINDOW + holders.base // 2)
+                window = min(window, span)
             room = window - flow.under_way
             if flow.shared:
                 self._switch.note_load(key, self._link.index, flow.under_way)
@@ -142,7 +148,6 @@ class Sources:
             if flow.shared and not backlog and not flow.again:
                 continue
             wanted = min(backlog + len(flow.again), SEQUENCES - opened.sequence)
-            span = min(SPAN, round(tuning.span * flow.window))
             count = min(room, max(1, wanted), holders.base + span - opened.sequence)
             batch = (window + 1) // 2
             if route.usual.overlaps:
@@ -298,7 +303,7 @@ class Sources:
             self._close(flow, flow.streams[0])
         labels = trail + best + leg.rest
         stream = self._open(flow.lane, labels, len(trail), len(trail + best) - 1, now)
-        flow.streams.append(_Opened(stream, self._boots(labels)))
+        flow.streams.append(_Opened(stream, self._boots(labels), bool(flow.again) and not flow.lane))
         flow.switched = now
 
     def _make_room(self) -> bool:
