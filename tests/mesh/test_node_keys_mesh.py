@@ -1,10 +1,15 @@
-"""Real daemons move from a shared key to node keys, and then one is revoked, while traffic crosses both ways.
+"""Real daemons with node keys."""
 
-n1 --- n2 --- n3 --- n4, which is revoked
-"""
+import re
+import sys
+from ipaddress import ip_interface, ip_network
 
-from crelay_tun.lab.emulated.station import COMMAND, wait_for
+from crelay_tun.host.members import office
+from crelay_tun.lab.emulated.station import COMMAND, PATIENCE, wait_for
 from crelay_tun.lab.emulated.traffic import Stream
+from crelay_tun.protocol.members import roster
+from crelay_tun.secure.certificates import Grant
+from tests.mesh import liar
 from tests.mesh.fixtures import line
 from tests.mesh.programs import ask, reload, wait_complete, wait_flowing, wait_problem
 
@@ -17,6 +22,10 @@ def configure(mesh, station, **more):
 
 
 def test_a_running_mesh_moves_to_node_keys_and_shuts_a_node_out(emulate):
+    """Traffic crosses both ways all the while.
+
+    n1 --- n2 --- n3 --- n4, which is revoked
+    """
     mesh = emulate(line(4), rate="11")
     first, last, thief, authority = mesh["n1"], mesh["n3"], mesh["n4"], ("--authority", mesh.folder / "authority")
     for station in mesh:
@@ -49,3 +58,50 @@ def test_a_running_mesh_moves_to_node_keys_and_shuts_a_node_out(emulate):
     status = first.json("status")
     assert status["notice"] == 1 and len(status["key_fingerprints"]) == 1
     assert status["key_fingerprints"][0] in ask(last)["key_fingerprints"]
+
+
+def test_nothing_takes_effect_that_a_members_daemon_lies_about(emulate):
+    """Each lie is shown to have arrived.
+
+    n1 --- n2 --- n3, which lies
+    """
+    mesh = emulate(line(3), rate="11")
+    first, second, authority, old = mesh["n1"], mesh["n2"], mesh.folder / "authority", mesh.folder / "old.notice"
+    for station in mesh:
+        given = (ip_network("10.9.0.0/16"),) if station.name == "n3" else ()
+        grant = Grant(station.name, (ip_interface(f"{station.address}/24"),), given)
+        office.invite(authority, grant, None, mesh.folder / f"{station.name}.invite")
+        program = (sys.executable, liar.__file__, old) if given else COMMAND
+        file = configure(mesh, station, invitation=f"{station.name}.invite")
+        station.launch(*program, "up", "--config", file, wait=False)
+    for name, node in (("x", None), ("y", liar.THIEF)):
+        office.invite(authority, Grant(name), node, mesh.folder / f"{name}.invite")
+        office.revoke(authority, name, None, mesh.folder / f"{name}.notice")
+    mesh.start()
+    for source, goal in (("n3", "n1"), ("n3", "n2"), ("n2", "n1")):
+        mesh.wait_connected(source, goal)
+    second.cli("notice", mesh.folder / "y.notice")
+    (stored,) = mesh.folder.rglob(f"*.{second.number - 1}.notice")
+    before = stored.read_bytes()
+
+    def routes():
+        return {each["name"]: (each["addresses"], each["prefixes"]) for each in ask(second, "routes")["routes"]}
+
+    with second.socket() as listener:
+        listener.settimeout(PATIENCE)
+        listener.bind((second.address, liar.PORT))
+        (mesh.folder / "x.notice").rename(old)
+        assert {listener.recv(100) for _ in range(3)} == {b"true"}
+    assert second.metric("crelay_dropped_packets_total", reason="wrong_source") >= 3
+    for refusal in (
+        f"n1 .* is refused: {roster.FORGED}",
+        rf"{liar.STRANGER:016x}\) is refused: {roster.FOREIGN}",
+        rf"{liar.THIEF:016x}\) is refused: it has been revoked",  # by the newest notice, in the call that bore the old
+    ):
+        wait_for(lambda: re.search(refusal, second.log()), refusal)  # noqa: B023
+    # Its own link state is taken, as the network that it was given shows, but for what it was not given.
+    seen = wait_for(lambda: (found := routes()).get("n3", ((), ()))[1] and found, "the liar's own link state")
+    assert seen == {"n1": ([f"{first.address}/24"], []), "n3": (["10.77.0.3/24"], ["10.9.0.0/16"])}
+    assert ask(second)["notice"] == 2 and stored.read_bytes() == before
+    assert "is refused" not in first.log()  # nothing false was passed on
+    mesh.wait_connected("n2", "n1")
