@@ -19,11 +19,11 @@ import signal
 import statistics
 import subprocess
 import sys
-import threading
 import time
 from pathlib import Path
 
 from crelay_tun.host.status.build import COMPILED
+from crelay_tun.lab.emulated.background import Background
 from crelay_tun.lab.emulated.conditions import Conditions
 from crelay_tun.lab.emulated.mesh import Mesh
 from crelay_tun.lab.emulated.shapes import line
@@ -135,7 +135,7 @@ def relay(rate, seconds=5.0):
 def held(pids, share=SHARE):
     """Stops each process whenever it has used more than its share of a core."""
 
-    def hold():
+    def hold(done):
         clocks = {pid: ~pid << 3 | 2 for pid in pids}  # Linux's id for the CPU clock of a process
         allowed, last = {pid: time.clock_gettime(clocks[pid]) for pid in pids}, time.monotonic()
         stopped = dict.fromkeys(pids, False)
@@ -148,13 +148,10 @@ def held(pids, share=SHARE):
                     stopped[pid] = not stopped[pid]
                     os.kill(pid, signal.SIGSTOP if stopped[pid] else signal.SIGCONT)
 
-    done, thread = threading.Event(), threading.Thread(target=hold)
-    thread.start()
     try:
-        yield
+        with Background(hold):
+            yield
     finally:
-        done.set()
-        thread.join()
         for pid in pids:
             os.kill(pid, signal.SIGCONT)
 

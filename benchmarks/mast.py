@@ -24,6 +24,7 @@ import time
 from daemon import held
 
 from crelay_tun.host.status.build import COMPILED
+from crelay_tun.lab.emulated.background import Background
 from crelay_tun.lab.emulated.conditions import Conditions
 from crelay_tun.lab.emulated.mesh import Mesh
 from crelay_tun.lab.emulated.shapes import joined, line
@@ -91,19 +92,12 @@ def against_iperf(name, asked):
         print("       each run: {} against {}".format(*runs))
 
 
-@contextlib.contextmanager
 def other_wifi(station):
-    def talk():
+    def talk(done):
         while not done.wait(OTHER_PERIOD):
             station.transmit(*[OTHER_WIFI] * OTHER_FRAMES)
 
-    done, thread = threading.Event(), threading.Thread(target=talk)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()
+    return Background(talk)
 
 
 def causes(_name, asked):

@@ -8,8 +8,8 @@ import threading
 import time
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Self
 
+from crelay_tun.lab.emulated.background import Background
 from crelay_tun.lab.emulated.host import Host
 
 
@@ -53,7 +53,7 @@ def transfer(
     raise TimeoutError(f"{len(arrived)} of {len(data)} bytes reached {goal.name} in {timeout:g} s")
 
 
-class Download:
+class Download(Background):
     """One TCP connection that sends all it can, from a thread, while the `with` block lasts. Every byte is checked."""
 
     _PATTERN = bytes(range(251)) * 1024
@@ -62,7 +62,7 @@ class Download:
         self.received = 0
         self.failure = ""
         self._times: list[float] = []
-        self._limit, self._done = limit, False
+        self._limit = limit
         with goal.socket(_family(address), socket.SOCK_STREAM) as listener:
             listener.bind((address, 0))
             listener.listen()
@@ -72,15 +72,9 @@ class Download:
             self._near.connect(listener.getsockname())
             self._far = listener.accept()[0]
         self._near.setblocking(False)
-        self._thread = threading.Thread(target=self._run, daemon=True)
+        super().__init__(self._run)
 
-    def __enter__(self) -> Self:
-        self._thread.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._done = True
-        self._thread.join()
+    def _finish(self) -> None:
         self._near.close()
         self._far.close()
         if self.failure:
@@ -90,10 +84,10 @@ class Download:
         """The times at which bytes have arrived, on the monotonic clock."""
         return [when for when in self._times.copy() if when > moment]
 
-    def _run(self) -> None:
+    def _run(self, done: threading.Event) -> None:
         sent, end = 0, time.monotonic() + self._limit
         try:
-            while not self._done and time.monotonic() < end:
+            while not done.is_set() and time.monotonic() < end:
                 readable, writable, _ = select.select([self._far], [self._near], [], 0.1)
                 if writable:
                     sent += self._near.send(memoryview(self._PATTERN)[sent % 251 :])
@@ -107,7 +101,7 @@ class Download:
             self.failure = str(error)
 
 
-class Stream:
+class Stream(Background):
     """Numbered UDP datagrams at a steady rate, from a thread, while the `with` block lasts. Every byte is checked."""
 
     def __init__(
@@ -124,17 +118,10 @@ class Stream:
         self._target = address, self._far.getsockname()[1]
         self._near.setblocking(False)
         self._far.setblocking(False)
-        self._done = False
-        self._thread = threading.Thread(target=self._run, daemon=True)
-
-    def __enter__(self) -> Self:
         self.began = time.monotonic()
-        self._thread.start()
-        return self
+        super().__init__(self._run)
 
-    def __exit__(self, *_: object) -> None:
-        self._done = True
-        self._thread.join()
+    def _finish(self) -> None:
         self._near.close()
         self._far.close()
 
@@ -142,8 +129,8 @@ class Stream:
         head = number.to_bytes(4)
         return (head + hashlib.sha256(head).digest() * (self._size // 32 + 1))[: self._size]
 
-    def _run(self) -> None:
-        while not self._done and (now := time.monotonic()) < self.began + self._limit:
+    def _run(self, done: threading.Event) -> None:
+        while not done.is_set() and (now := time.monotonic()) < self.began + self._limit:
             wait = self.began + self.sent * self._period - now
             if wait <= 0:
                 with contextlib.suppress(OSError):  # no route while a daemon is down: the datagram is lost

@@ -15,8 +15,8 @@ import threading
 import time
 from collections import Counter, deque
 from dataclasses import dataclass
-from typing import Self
 
+from crelay_tun.lab.emulated.background import Background
 from crelay_tun.lab.emulated.host import Host
 from crelay_tun.protocol.ends.headers import UDP, checksum
 
@@ -57,7 +57,7 @@ class Bottleneck:
         return None if lost else self._free_at + path.delay
 
 
-class Uplink:
+class Uplink(Background):
     """It runs on a thread while the `with` block lasts. `path` may be replaced meanwhile."""
 
     def __init__(self, inside: Host, outside: Host, path: Path, seed: int = 1) -> None:
@@ -70,16 +70,9 @@ class Uplink:
         self._ends = inside.make_tun(DEVICE), outside.make_tun(DEVICE)
         for host, address in ((inside, INSIDE), (outside, OUTSIDE)):
             host.configure(DEVICE, f"{address}/24", gateways=(address.rpartition(".")[0] + ".254",))
-        self._done = False
-        self._thread = threading.Thread(target=self._run, daemon=True)
+        super().__init__(self._run)
 
-    def __enter__(self) -> Self:
-        self._thread.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._done = True
-        self._thread.join()
+    def _finish(self) -> None:
         for end in self._ends:
             os.close(end)
 
@@ -87,10 +80,10 @@ class Uplink:
         """The NAT gets another address, and forgets its mappings."""
         self._public, self._ports, self._inner = socket.inet_aton(public), {}, {}
 
-    def _run(self) -> None:
+    def _run(self, done: threading.Event) -> None:
         inside, outside = self._ends
         going: dict[int, deque[tuple[float, bytes]]] = {inside: deque(), outside: deque()}  # by where they come out
-        while not self._done:
+        while not done.is_set():
             due = min([queue[0][0] for queue in going.values() if queue], default=math.inf)
             ready = select.select(self._ends, (), (), min(0.05, max(0.0, due - time.monotonic())))[0]
             now = time.monotonic()
