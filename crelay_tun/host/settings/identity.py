@@ -26,13 +26,11 @@ def node_id(hardware_address: bytes, interface: str) -> int:
 
 
 def choose_id(config: Config, radios: list[bytes]) -> int:
-    """The id of the radio that gave it last time, or else of the first. An absent radio's address is empty.
+    """The id that it had last time, or else its first radio's. An absent radio's address is empty.
 
-    The file only chooses among the ids that the hardware gives, so a copy of it makes no twin.
+    The file only chooses among the ids that the hardware and the addresses give, so a copy of it makes no twin.
     """
-    ids = [node_id(address, config.interface) for address in radios if address]
-    if not ids:
-        return node_id(_without_radio(config), config.interface)
+    ids = [node_id(address, config.interface) for address in (*filter(None, radios), *_without_radio(config))]
     file = Path(os.environ.get("STATE_DIRECTORY", "").partition(":")[0] or STATE_FOLDER, f"{config.interface}.ids")
     used = _recall(file)
     chosen = next((each for each in reversed(used) if each in ids), ids[0])
@@ -41,13 +39,13 @@ def choose_id(config: Config, radios: list[bytes]) -> int:
     return chosen
 
 
-def _without_radio(config: Config) -> bytes:
-    """No two nodes of a mesh share an address, and unlike a device's it stays when links come and go."""
+def _without_radio(config: Config) -> list[bytes]:
+    """Best first. No two nodes of a mesh share an address, and unlike a device's it stays when links come and go."""
     if config.address:
-        return min((each.ip for each in config.address), key=lambda ip: (ip.version, int(ip))).packed
+        return [ip.packed for ip in sorted((each.ip for each in config.address), key=lambda ip: (ip.version, int(ip)))]
     devices = [device for device in netdev.every() if device.name != config.interface]
     wired = [device for device in devices if any(device.address) and netdev.driver(device.name) != "bridge"]
-    return netdev.permanent_address(min(wired or devices, key=lambda device: device.index))
+    return [netdev.permanent_address(device) for device in sorted(wired or devices, key=lambda device: device.index)]
 
 
 def _recall(file: Path) -> list[int]:

@@ -108,9 +108,16 @@ def test_with_a_damaged_or_unwritable_file_the_first_radio_gives_the_id(chosen, 
     assert len(list((tmp_path / "state").iterdir())) == 1
 
 
-def test_nodes_with_no_radio_on_one_machine_have_ids_of_their_own_that_last():
-    def of(*addresses):
-        return identity.choose_id(config.Config((), Path(), address=config.PARSERS["address"](list(addresses))), [])
+def test_nodes_with_no_radio_on_one_machine_have_ids_of_their_own_that_last(tmp_path, monkeypatch):
+    monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path))
+
+    def of(*addresses, radios=()):
+        settings = config.Config((), Path(), address=config.PARSERS["address"](list(addresses)))
+        return identity.choose_id(settings, list(radios))
 
     assert of("10.77.0.1/24") == of("fd77::1/64", "10.77.0.1/24") != of("10.77.0.2/24")
     assert of() == of() != of("10.77.0.1/24")
+    for address in ([], ["10.77.0.2/24"]):
+        assert of(*address) == of(*address, radios=[b"new"]) == of(*address, radios=[b""]) == of(*address)
+    assert of("10.77.0.2/24") == of("10.0.0.1/24", "10.77.0.2/24", radios=[b"new"])
+    assert of("10.77.0.3/24", radios=[b"clone's"]) == identity.node_id(b"clone's", "crelay0")
