@@ -38,7 +38,7 @@ class Arrivals:
             self.newest, self.newest_at = number, now
         if asks:
             self._untold = min(self._untold, number)
-            self.due = now + ACK_DELAY if in_order and self.due == inf else now
+            self.due = now + ACK_DELAY if in_order and self.due == inf else min(self.due, now)
 
     def tell(self) -> list[int]:
         """The start and the last number of each run worth acknowledging, newest first."""

@@ -17,7 +17,7 @@ from crelay_tun.protocol.view import BULK, URGENT
 from crelay_tun.protocol.wire.announcements import Malformed
 from crelay_tun.protocol.wires.arrivals import MAX_TOLD, Arrivals
 from crelay_tun.protocol.wires.doors import DATA
-from crelay_tun.protocol.wires.flights import Flight, Flights
+from crelay_tun.protocol.wires.flights import LOSSY, Flight, Flights
 from crelay_tun.protocol.wires.pace import Pace
 from crelay_tun.protocol.wires.sizes import Sizes
 from crelay_tun.protocol.wires.streams import MASK, Inflow, Outflow
@@ -42,11 +42,19 @@ FIRST_TIMINGS: Final = 6  # round trips timed soon on a new path: the first may 
 FIRST_IDLE: Final = 0.05  # seconds between those
 SILENT_PING: Final = 0.5  # seconds between pings from then on
 
-# All that follows a lost chunk waits a round trip for it, and TCP takes such waits for a full queue. So on a long,
-# lossy path short chunks go twice from the start, and a lost one goes again twice, which spares a second round trip.
+# All that follows a lost chunk waits a round trip for it, and TCP takes such waits for a full queue: a few at its start
+# can keep it slow for many seconds. So on a long, lossy path a short chunk repeats the one before it. And while the
+# wire has room, a lost chunk goes again twice, as do the new ones of a transfer's start and of its thin direction.
 LONG: Final = 0.01  # seconds of round trip
-LOSSY: Final = 0.001
-TOO_LOSSY: Final = 0.06  # for the second of these to be worth its bytes
+TOO_LOSSY: Final = 0.06  # for sending a lost chunk twice to be worth its bytes
+MOST_SPARE: Final = 128_000.0  # bytes that may go twice. All new ones use it up, so a transfer soon has none
+SPARE_RATE: Final = 4000.0  # bytes a second by which that grows again
+SPARE_SHARE: Final = 1 / 16  # and of those received: more than TCP's acknowledgements of them
+
+# Every datagram costs its headers, and is one more to lose. So on a long path, a busy bulk lane lets a part-filled one
+# wait for the next packet, and lets an acknowledgement wait for the next datagram.
+FILL_SECONDS: Final = 0.002
+BUSY_DATAGRAMS: Final = 16  # full ones under way
 
 MAX_BATCH: Final = 256 << 10  # bytes sent at once, so that the host's other work gets its turn
 
@@ -80,6 +88,8 @@ class Connection:
         self._sizes = Sizes(longest, now)
         self._ping_at, self._pings = now + idle, 0
         self._untimed = FIRST_TIMINGS
+        self._spare, self._spare_at = MOST_SPARE, now
+        self._fill_until = inf  # while the bulk lane's last bytes wait for more
 
     @property
     def worn(self) -> bool:
@@ -129,6 +139,7 @@ class Connection:
         except InvalidTag:
             return -1
         self.bytes_received += len(datagram)
+        self._spare += SPARE_SHARE * len(datagram)
         self.deadline = now
         at = self._read_ack(plain, now) if plain[0] & ACK else 1
         kind = plain[0] & ~ACK
@@ -161,14 +172,17 @@ class Connection:
         load, allowed = flights.load, min(MAX_BATCH, pace.allowance(flights.load, now))
         if now >= self._ping_at:
             self._ping(datagrams, now)
-        for lane in (URGENT, BULK):
-            self._send_chunks(lane, load + allowed, datagrams, now)
-        more = more or self.outflows[URGENT].waiting or self.outflows[BULK].waiting
+        busy = pace.delay > LONG and load > BUSY_DATAGRAMS * self._sizes.size
+        self._send_chunks(URGENT, load + allowed, False, datagrams, now)
+        filling = self._send_chunks(BULK, load + allowed, busy, datagrams, now)
+        more = more or self.outflows[URGENT].waiting or (self.outflows[BULK].waiting and not filling)
         pace.spend(flights.load - load, not more, now)
         if flights.load > load and self.asked_at == inf:
             self.asked_at, self._ping_at = now, now + flights.timeout
-        if now >= self._arrivals.due:
+        ack_at = self._arrivals.due + (FILL_SECONDS if busy else 0.0)
+        if now >= ack_at:
             datagrams.append(self._seal(bytes([ACK | NOTHING]) + self._write_ack(now)))
+            ack_at = inf
         probe_at = inf if self.silent else self._sizes.due
         if now >= probe_at:
             for size in self._sizes.probes(flights.timeout, now):
@@ -176,7 +190,9 @@ class Connection:
                 datagrams.append(self._seal(bytes([PING]) + bytes(size - SEAL_BYTES - 1)))
             probe_at = self._sizes.due
         self.ended = self.ended or self._number >= LAST_NUMBER
-        self.deadline = min(min(self._ping_at, probe_at), min(self._arrivals.due, flights.loss_at))
+        self.deadline = min(min(self._ping_at, probe_at), min(ack_at, flights.loss_at))
+        if filling:
+            self.deadline = min(self.deadline, self._fill_until)
         if more:
             self.deadline = min(self.deadline, pace.free_at(flights.load))
         return datagrams
@@ -190,25 +206,41 @@ class Connection:
         self.bytes_sent += len(plain) + SEAL_BYTES
         return _header(self._first, number) + self._encrypt(_nonce(number), plain, None)
 
-    def _send_chunks(self, lane: int, most_load: int, datagrams: list[bytes], now: float) -> None:
+    def _send_chunks(self, lane: int, most_load: int, fill: bool, datagrams: list[bytes], now: float) -> bool:
+        """With `fill`, the last bytes may wait for more. Says whether they do."""
         outflow, flights, gentle = self.outflows[lane], self._flights, self._pace.gentle
         room = self._sizes.size - SEAL_BYTES - CHUNK_BYTES
         repeat = flights.loss > LOSSY and self._pace.delay > LONG
         while flights.load < most_load and outflow.waiting:
+            if fill and not outflow.lost and outflow.written - outflow.sent < room:
+                self._fill_until = min(self._fill_until, now + FILL_SECONDS)
+                if now < self._fill_until:
+                    return True
             # A chunk that goes again already fills its datagram.
             ack = self._write_ack(now) if self._arrivals.due != inf and not outflow.lost else b""
             sent = outflow.sent
             offset, chunk = outflow.cut(room - len(ack), repeat)
             if not chunk:
-                return
+                break
             if sent == outflow.sent:
                 self.resent += 1
+            else:
+                self._fill_until = inf if lane == BULK else self._fill_until
+                if self._pace.delay > LONG and self._may_copy(outflow.sent - sent, now):
+                    outflow.lose(offset, chunk)
             if ack:
                 head = bytes([ACK | CHUNK + lane]) + ack + (offset & MASK).to_bytes(4)
             else:
                 head = _chunk(CHUNK + lane, offset & MASK)
             flights.add(Flight(self._number, now, len(head) + len(chunk) + SEAL_BYTES, lane, offset, chunk, gentle))
             datagrams.append(self._seal(head + chunk))
+        return False
+
+    def _may_copy(self, size: int, now: float) -> bool:
+        """Whether these new bytes go twice."""
+        spare = min(MOST_SPARE, self._spare + SPARE_RATE * (now - self._spare_at)) - size
+        self._spare, self._spare_at = max(-MOST_SPARE / 16, spare), now
+        return spare > 0 and self._pace.has_room and not self._flights.is_clean
 
     def _ping(self, datagrams: list[bytes], now: float) -> None:
         """Pings are short, so they show which datagrams were lost even where the path's MTU has shrunk."""
@@ -231,7 +263,7 @@ class Connection:
             self._pace.lost(flight)
             longest = max(longest, flight.size)
             if flight.chunk:
-                for _ in range(2 if twice else 1):
+                for _ in range(2 if twice and (flight.lane == URGENT or self._pace.has_room) else 1):
                     self.outflows[flight.lane].lose(flight.offset, flight.chunk)
         self._sizes.lost(longest, self._flights.timeout, now)
 

@@ -10,6 +10,7 @@ LEAST_REORDER: Final = 0.001  # seconds by which a datagram may be overtaken bef
 REORDER_STEP: Final = 0.125  # of a round trip, by which that allowance grows whenever it proves too short
 REORDER_MEMORY: Final = 60.0  # seconds after which it is short again
 MAX_MOURNED: Final = 32  # numbers given up for lost, kept to see whether they were
+LOSSY: Final = 0.001
 LOSS_MEMORY: Final = 1000  # datagrams over which the loss is taken
 
 
@@ -52,6 +53,11 @@ class Flights:
     @property
     def loss(self) -> float:
         return self._lost / max(self._ended, LOSS_MEMORY / 20)
+
+    @property
+    def is_clean(self) -> bool:
+        """Whether enough has been sent to say that next to nothing is lost."""
+        return self._ended > LOSS_MEMORY / 4 and self.loss <= LOSSY
 
     def oldest(self) -> Flight | None:
         return self._flying[0] if self._flying else None

@@ -15,6 +15,7 @@ START, PROBE, DRAIN, CRUISE = 0, 1, 2, 3
 GAINS = (2.9, 1.25, 0.75, 1.0)  # times the measured rate, in each of those phases
 START_ROUNDS: Final = 3  # without a quarter more, which end the start
 CHOKED_DELAY, CHOKED_LOSS = 1.5, 0.4  # one such round is enough with this much delay, or loss for each byte delivered
+QUEUE_DELAY: Final = 1.125  # times the path's delay, from which a queue is forming
 CRUISE_ROUNDS: Final = 6
 MOST_DRAIN_ROUNDS: Final = 6
 GROWTH: Final = 1.12  # a probe that finds this much more is repeated at once
@@ -25,7 +26,8 @@ STALE_SECONDS: Final = 120.0  # after which a rate that was not tested again may
 DELAY_SECONDS: Final = 10.0  # the path's own delay is the least round trip in one to two such spans
 
 FULL: Final = 1400  # bytes of a typical datagram
-FIRST_WINDOW: Final = 10 * FULL
+FIRST_WINDOW: Final = 24 * FULL  # TCP's first ten packets, with their seals and their copies
+LOADED: Final = 20 * FULL  # bytes in a round from which its delay counts: a lone datagram may be late for any reason
 LEAST_WINDOW: Final = 4 * FULL
 LEAST_RATE: Final = 2000.0  # bytes a second
 HOST_SECONDS: Final = 0.012  # that the window allows for the two hosts' batches and delayed acknowledgements
@@ -50,11 +52,17 @@ class Pace:
         self._began = self._sent_from = now  # the round, and the sending of what is acknowledged in it
         self._delivered = self._lost = 0
         self._least = inf  # round trip in this round
+        self._queueing = False  # by the latest round trip
         self._dry, self._dry_since, self._was_full = 0.0, now, False
         self._gentle_ended = self._gentle_lost = 0.0
         self._credit, self._credit_at = float(LEAST_WINDOW), now
         self._sending, self._window = 0.0, 0
         self._adjust()
+
+    @property
+    def has_room(self) -> bool:
+        """Whether a spare datagram would keep no other waiting, here or on the path, as far as is known."""
+        return not self._queueing and (self._dry_since != inf or self._phase == START)
 
     def is_measured(self, now: float) -> bool:
         return self._phase != START and now - self._filled_at < STALE_SECONDS
@@ -89,9 +97,14 @@ class Pace:
         self._least = min(self._least, round_trip)
         if now >= self._delay_until:
             self.delay, self._next_delay, self._delay_until = self._next_delay, round_trip, now + DELAY_SECONDS
-        sent = flights[-1].at
+        sent, self._queueing = flights[-1].at, round_trip > QUEUE_DELAY * self.delay + HOST_SECONDS
         if sent >= self._began and now - self._began >= LEAST_ROUND:
             self._end_round(sent, load, now)
+        elif self._phase == DRAIN and load <= self.rate * (self.delay + BURST_SECONDS):
+            # The queue is gone, so the rest of a slower round would leave the path idle.
+            self._sending, self.gentle = max(self.rate, LEAST_RATE), False
+        elif self._phase == START:
+            self._adjust()
 
     def lost(self, flight: Flight) -> None:
         self._lost += flight.size
@@ -111,8 +124,9 @@ class Pace:
         if telling or sample > self.rate:
             self._samples.append(sample)
             self.rate = max(self._samples)
-        loaded = telling or self._delivered >= 2 * FIRST_WINDOW  # a lone datagram may be late for any reason
-        standing = loaded and self._least > CHOKED_DELAY * self.delay + HOST_SECONDS
+        loaded = telling or self._delivered >= LOADED
+        levelled = self._phase == START and self._flat >= 2  # TCP that paces itself fills the path, but never our queue
+        standing = loaded and self._least > (QUEUE_DELAY if levelled else CHOKED_DELAY) * self.delay + HOST_SECONDS
         choked = standing or (telling and self._lost > CHOKED_LOSS * self._delivered)
         if telling or choked:
             self._filled_at = now
@@ -156,8 +170,10 @@ class Pace:
         rate = max(self.rate, LEAST_RATE)
         if self._phase == START:
             self._sending = GAINS[START] * max(rate, FIRST_WINDOW / max(self.delay, STEP_SECONDS))
+            if self._queueing and self.rate > 0:  # it would overflow before the round ends
+                self._sending = GAINS[PROBE] * rate
             trips = 3 if self._flat < 2 else 2  # a faster round shows in the rate only two rounds later
-            self._window = FIRST_WINDOW + int(rate * (trips * self.delay + HOST_SECONDS))
+            self._window = FIRST_WINDOW + max(self._delivered, int(rate * (trips * self.delay + HOST_SECONDS)))
         else:
             self._sending = GAINS[self._phase] * rate
             self._window = max(LEAST_WINDOW, int(rate * (2 * self.delay + HOST_SECONDS)))
