@@ -6,6 +6,7 @@ import os
 import socket
 import struct
 from collections.abc import Callable
+from pathlib import Path
 
 from crelay_tun.host.device.tables import IFF_RUNNING, IFF_UP, device_flags
 from crelay_tun.host.errors import UserError
@@ -15,7 +16,7 @@ from crelay_tun.host.wires.udp import Udp
 from crelay_tun.protocol.wires.doors import GROUP, GROUP_PORT, LINK, LINK_PORT, LISTEN, PEER, Door
 
 HEADERS_BYTES = 48  # IPv6 and UDP
-MAX_MTU = 9000
+LEAST_MTU, MAX_MTU = 1280, 9000  # Linux takes IPv6 off a device with less
 ADDRESS_LOOKS = 3  # of a second each, in which the kernel may still be checking a new link-local address
 _SIOCGIFMTU = 0x8921
 
@@ -45,7 +46,7 @@ class LinkOpening(Opening):
 
     def __init__(self, device: str) -> None:
         super().__init__(Door(LINK, device))
-        self._index, self._failure = 0, ""
+        self._index, self._mtu, self._failure = 0, 0, ""
         self._unaddressed = 0  # looks in a row that found it running with no address to send from
 
     def look(self, up: bool, now: float) -> None:
@@ -54,16 +55,19 @@ class LinkOpening(Opening):
             index = socket.if_nametoindex(device)
         except OSError:
             index = 0
-        if index != self._index or self._failure:
+        if index != self._index:
             self.close()
-            self._index, self._failure = index, ""
+        self._index, self._failure = index, ""
         try:
-            if index and not self.sockets:
+            self._mtu = _mtu(device) if index else 0
+            if self._mtu < LEAST_MTU:
+                self.close()  # the kernel has forgotten that we joined the group
+            elif not self.sockets:
                 self._open(device)
-            longest = min(MAX_MTU, _mtu(device)) - HEADERS_BYTES if index else 0
         except OSError as error:
             self.close()
-            self._failure, longest = os.strerror(error.errno or 0), 0
+            self._failure = os.strerror(error.errno or 0)
+        longest = min(MAX_MTU, self._mtu) - HEADERS_BYTES
         refused = bool(self.sockets) and self.sockets[0].error in (errno.EADDRNOTAVAIL, errno.ENETUNREACH)
         self._unaddressed = self._unaddressed + 1 if refused and device_flags(index) & IFF_RUNNING else 0
         self.door = Door(LINK, device, ((GROUP, GROUP_PORT, b""),), longest) if self.sockets else Door(LINK, device)
@@ -76,6 +80,10 @@ class LinkOpening(Opening):
             return f"the link {device} is down; run: sudo ip link set {device} up"
         if not flags & IFF_RUNNING:
             return f"the link {device} has no carrier; check its cable, or that it has joined its network"
+        if master := _master(device):
+            return f"the link {device} is part of {master}, which takes all that it receives; name {master} instead"
+        if 0 < self._mtu < LEAST_MTU:
+            return f"the link {device} has too small an MTU for IPv6; run: sudo ip link set {device} mtu {LEAST_MTU}"
         if self._failure:
             return f"the link {device} cannot be used ({self._failure}); it needs IPv6, and UDP port {GROUP_PORT} free"
         if self._unaddressed > ADDRESS_LOOKS:
@@ -143,6 +151,13 @@ def _explain(error: OSError) -> str:
     if error.errno == errno.EACCES:
         return "ports below 1024 need CAP_NET_BIND_SERVICE; choose a higher one"
     return f"{error.strerror}; give the port alone, or another address"
+
+
+def _master(device: str) -> str:
+    """The bridge or bond that it is a port of. A VRF is a master too, but leaves its devices their traffic."""
+    folder = Path("/sys/class/net", device)
+    is_port = any(os.path.exists(folder / sign) for sign in ("brport", "bonding_slave"))
+    return (folder / "master").resolve().name if is_port else ""
 
 
 def _mtu(device: str) -> int:

@@ -37,7 +37,6 @@ class Sockets:
         self._watched: dict[Udp, int] = {}
         self._egress = Egress()
         self._exits: dict[Place, Ancillary | None] = {}  # of the places sent to since the last look
-        self._stranded: set[int] = set()  # doors whose latest datagram had no way out
 
     @property
     def names(self) -> list[str]:
@@ -100,10 +99,7 @@ class Sockets:
             opening, six = self._openings.get(number), ":" in place[0]
             for udp in opening.sockets if opening else ():
                 if opening and udp.six == six:
-                    if (ancillary := [] if opening.door.kind == LINK else self._exit(six, place)) is None:
-                        self._stranded.add(number)
-                    else:
-                        self._stranded.discard(number)
+                    if (ancillary := [] if opening.door.kind == LINK else self._exit(place)) is not None:
                         udp.send(place, ancillary, datagrams)
                         if udp.error:  # the route may have changed
                             self._exits.pop(place, None)
@@ -121,7 +117,6 @@ class Sockets:
         self._wires.configure(self._doors, now)
         self.flush()  # the goodbyes, while there are sockets for them
         self._openings, self.deadline = after, now
-        self._stranded &= after.keys()
         self._loop.on_posts(self.flush if after else None)
         for number in before.keys() - after.keys():
             before[number].close()
@@ -138,9 +133,9 @@ class Sockets:
     def _read(self, udp: Udp, number: int, now: float) -> int:
         return udp.read(self._wires, number, self._tun.index, now)
 
-    def _exit(self, six: bool, place: Place) -> Ancillary | None:
+    def _exit(self, place: Place) -> Ancillary | None:
         if place not in self._exits:
-            source, came_by = arrival(place[2])
+            six, (source, came_by) = ":" in place[0], arrival(place[2])
             address = socket.inet_pton(socket.AF_INET6 if six else socket.AF_INET, place[0].partition("%")[0])
             if six and address.startswith(b"\xfe\x80"):  # no route names the device for these
                 self._exits[place] = pktinfo(six, source, came_by) if came_by else None
@@ -152,7 +147,8 @@ class Sockets:
 
     def _explain(self, number: int, otherwise: str) -> str:
         opening = self._openings[number]
-        if number in self._stranded:
+        targets = opening.door.targets
+        if opening.door.kind == PEER and targets and all(self._exit(place) is None for place in targets):
             otherwise = f"this machine has no route to the peer {opening.door.name} outside the mesh; see `ip route`"
         return opening.obstacle() or otherwise
 

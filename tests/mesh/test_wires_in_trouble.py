@@ -1,0 +1,154 @@
+"""What users meet with wires, between real daemons: odd devices, names that move, narrow paths, crowds."""
+
+import os
+from dataclasses import replace
+
+import pytest
+
+from crelay_tun.lab.emulated.station import COMMAND, wait_for
+from crelay_tun.lab.emulated.traffic import Download, transfer
+from crelay_tun.lab.emulated.uplink import OUTSIDE, PUBLIC, Path, Uplink
+from tests.mesh.fixtures import emulate, line, need  # noqa: F401
+from tests.mesh.test_wired_mesh import carries, lay_cable, wires
+
+pytestmark = pytest.mark.heavy
+
+
+@pytest.fixture
+def bare(emulate):  # noqa: F811
+    """Makes a mesh of so many stations with no radio."""
+    need("ip")
+
+    def make(nodes=2):
+        mesh = emulate(line(nodes))
+        for station in mesh:
+            station.radios.clear()
+        return mesh
+
+    return make
+
+
+def ip(station, *commands):
+    for command in commands:
+        station.run("ip", *command.split())
+
+
+def says(station, words):
+    before = station.log().count(words)
+    wait_for(lambda: station.log().count(words) > before, f"{station.name} to say {words!r}", 30)
+
+
+def is_up(station, name):
+    wait_for(lambda: wires(station)[name], f"{name} to be up", 30, pause=0.3)
+
+
+@pytest.mark.parametrize(
+    ("harm", "said", "remedy"),
+    [
+        (["link set eth0 down"], "is down", ["link set eth0 up"]),
+        (["link set eth0 down", "link set eth0 name lan"], "does not exist", ["link set lan name eth0 up"]),
+        (["link add br0 up type bridge", "link set eth0 master br0"], "part of br0", ["link del br0"]),
+        (["link set eth0 mtu 1200"], "MTU", ["link set eth0 mtu 1500"]),
+        (None, "disable_ipv6=0", None),
+    ],
+    ids=["down", "renamed", "bridged", "too narrow for IPv6", "IPv6 disabled"],
+)
+def test_a_device_in_trouble_is_explained_and_finds_neighbours_again_once_mended(bare, harm, said, remedy):
+    mesh = bare()
+    lay_cable(*mesh)
+    mesh.start("--link", "eth0")
+    low, high = sorted(mesh, key=lambda station: station.json("status")["id"])  # the lower id must hear beacons
+    high.stop()
+    ip(low, *harm) if harm else low.sysctl("net.ipv6.conf.eth0.disable_ipv6", 1)
+    high.restart(wait=False)
+    says(low, said)
+    ip(low, *remedy) if remedy else low.sysctl("net.ipv6.conf.eth0.disable_ipv6", 0)
+    is_up(low, "eth0")
+    assert carries(low, high)
+
+
+def test_a_name_that_resolves_only_later_and_then_moves_to_ipv6_is_followed(bare):
+    need("unshare", "mount")
+    mesh = bare()
+    a, b = mesh
+    lay_cable(a, b)
+    a.configure("eth0", "192.0.2.1/24", "2001:db8::1/64")
+    b.configure("eth0", "192.0.2.2/24")
+    hosts = mesh.folder / "hosts"
+    hosts.write_text("")
+    b.start("--listen", "4777", wait=False)
+    words = "up", "--address", f"{a.address}/24", "--key-file", mesh.key_file, "--peer", "barn.example:4777"
+    a.launch("unshare", "-m", "sh", "-c", 'mount --bind "$0" /etc/hosts && exec "$@"', hosts, *COMMAND, *words)
+    says(a, "cannot be resolved")
+    hosts.write_text("2001:db8:ffff::2 barn.example\n192.0.2.9 barn.example\n")  # one with no route, one not there
+    says(a, "does not answer")
+    hosts.write_text("2001:db8:ffff::2 barn.example\n192.0.2.2 barn.example\n")
+    is_up(a, "barn.example:4777")
+    assert "outside the mesh" not in a.log()
+    with Download(a, b, b.address) as download:
+        ip(b, "address del 192.0.2.2/24 dev eth0", "address add 2001:db8::2/64 dev eth0")
+        hosts.write_text("2001:db8::2 barn.example\n")
+        wait_for(lambda: any(end["at"] == "[2001:db8::2]:4777" for end in a.json("links")["wires"][0]["ends"]), "IPv6")
+        before = download.received
+        wait_for(lambda: download.received > before + 5_000_000, "the transfer to go on")
+
+
+def test_two_daemons_of_one_machine_meet_on_its_loopback_and_one_that_calls_itself_is_told(bare):
+    mesh = bare()
+    a, _ = mesh
+    a.start("--listen", "[::1]:4777", "--peer", "[::1]:4777")
+    words = "--interface", "other", "--address", "10.78.0.2/24", "--key-file", mesh.key_file, "--peer", "[::1]:4777"
+    a.spawn(*COMMAND, "up", *words)
+    wait_for(lambda: a.json("status")["neighbours"], "the other daemon", pause=0.5)
+    wait_for(lambda: "this node itself" in a.log(), "the problem to be named")
+
+
+def test_a_transfer_outlives_a_black_hole_and_a_nat_that_forgets(bare):
+    mesh = bare()
+    a, b = mesh
+    with Uplink(a, b, Path(mbps=4, delay=0.01)) as uplink:
+        b.start("--listen", "4777", wait=False)
+        a.start("--peer", f"{OUTSIDE}:4777")
+        mesh.wait_connected(a.name, b.name)
+        with Download(b, a, a.address) as download:
+            for mtu in (1500, 1280, 600):
+                uplink.path, before = replace(uplink.path, mtu=mtu), download.received
+                wait_for(lambda before=before: download.received > before + 500_000, f"progress at {mtu} bytes")
+        uplink.move(PUBLIC)
+        data = os.urandom(50_000)
+        assert transfer(b, a, a.address, data) == data
+    assert uplink.fragments == 0
+    assert "is down" not in a.log() + b.log()
+
+
+def test_tap_mode_bridges_a_host_over_a_cable_that_is_itself_named_by_its_bridge(bare):
+    """host --- br1 [n1] ===== br0 [n2]"""
+    mesh = bare()
+    (a, b), host = mesh, mesh.add_host("host")
+    lay_cable(a, b)
+    ip(b, "link add br0 up type bridge", "link set eth0 master br0")
+    a.start("--tap", "--link", "eth0", addresses=[], wait=False)
+    b.start("--tap", "--link", "br0")
+    a.wait_ready()
+    a.cable("lan0", host, "eth0")
+    ip(a, "link add br1 up type bridge", "link set lan0 master br1 up", "link set crelay0 master br1")
+    host.configure("eth0", "10.77.0.9/24")
+    data = os.urandom(100_000)
+    assert transfer(host, b, b.address, data) == data
+
+
+def test_twenty_peers_of_one_listener_reach_each_other(bare):
+    mesh = bare(21)
+    hub, *others = mesh
+    for station in others:
+        hub.cable(station.name, station, "eth0")
+        hub.configure(station.name, f"192.168.{station.number}.1/24")
+        station.configure("eth0", f"192.168.{station.number}.2/24")
+    hub.start("--listen", "4777")
+    for station in others:
+        station.start("--peer", f"192.168.{station.number}.1:4777")
+    for station, following in zip(others, [*others[1:], others[0]], strict=True):
+        mesh.wait_connected(station.name, following.name)
+        assert carries(station, following)
+    assert len(hub.json("status")["neighbours"]) == 20
+    assert "is down" not in hub.log()
