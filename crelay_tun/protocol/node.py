@@ -102,7 +102,7 @@ class Node:
         if (membership := self.membership) is not None:
             if now >= membership.deadline or now >= discovery.deadline:
                 for message in membership.tick(not self.mesh.members, discovery.stretch, now):
-                    self.wires.tell(message)
+                    self.wires.tell(message, now)
             if membership.version != self._rekeyed:
                 self._rekey(now)
         if self._sharing.changed:
@@ -173,7 +173,8 @@ class Node:
     def report(self, now: float) -> Report:
         tables = self._switch.tables() | self._endpoint.tables() | self.overlay.tables() | self.wires.tables()
         tables |= self.aim.tables()
-        report = self._watch.report(self._transceivers, self.overlay.problems() + self.wires.problems(now), tables, now)
+        problems = self.overlay.problems() + self.wires.problems(now)
+        report = self._watch.report(self._transceivers, self.wires.silences(now), problems, tables, now)
         report = replace(report, wires=self.wires.report(now))
         if self.membership is None:
             return report
@@ -199,7 +200,7 @@ class Node:
         self._group(now)
         self._discovery.review(False, now)
         self._endpoint.reconfigure(now)
-        self.wires.reconfigure(self.keys, now)
+        self.wires.reconfigure(self.keys, self._roster.door, now)
 
     def _group(self, now: float) -> None:
         """Give each channel its transceiver, and each radio its reader."""

@@ -63,11 +63,18 @@ class Watch:
         self._neighbours, self._routes = neighbours, routes
 
     def report(
-        self, transceivers: list[Transceiver], problems: list[str], tables: dict[str, tuple[int, int]], now: float
+        self,
+        transceivers: list[Transceiver],
+        silences: dict[int, float],
+        problems: list[str],
+        tables: dict[str, tuple[int, int]],
+        now: float,
     ) -> Report:
+        """`silences` has the seconds since each neighbour over a wire was heard, by label."""
         mesh = self._mesh
         me, states = self._origin.member, self._database.states
-        neighbours = [each for transceiver in transceivers for each in self._heard(transceiver, now)] + self._wired()
+        neighbours = [each for transceiver in transceivers for each in self._heard(transceiver, now)]
+        neighbours += self._wired(silences)
         groups = {each.port: tuple(radio.index for radio in each.radios) for each in transceivers}
         routes = tuple(
             RouteReport(
@@ -128,7 +135,7 @@ class Watch:
             if neighbour.up
         ]
 
-    def _wired(self) -> list[NeighbourReport]:
+    def _wired(self, silences: dict[int, float]) -> list[NeighbourReport]:
         found = []
         for label, wire in self._discovery.wires.items():
             if state := self._database.labelled.get(label):
@@ -137,7 +144,16 @@ class Watch:
                 member, prospect = state.member, Prospect("", goodput_mbps(max(1e-7, wire.seconds)))
                 found.append(
                     NeighbourReport(
-                        member.id, member.name, inbound, outbound, None, None, 0.0, prospect, None, wire.name
+                        member.id,
+                        member.name,
+                        inbound,
+                        outbound,
+                        None,
+                        None,
+                        silences[label],
+                        prospect,
+                        None,
+                        wire.name,
                     )
                 )
         return found

@@ -43,6 +43,10 @@ class Database:
         return max(1.0, len(self.states) / SMALL)
 
     @property
+    def room(self) -> int:
+        return MAX_NODES - len(self.states)
+
+    @property
     def mean_bytes(self) -> float:
         """Of a link state."""
         return self._bytes / max(1, len(self.states))

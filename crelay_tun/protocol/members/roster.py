@@ -43,6 +43,10 @@ class Roster:
         """While these stay, so does the verdict on any link state that is not a revoked node's."""
         return self.invitation.certificate if self.invitation else None, bool(self.shared)
 
+    @property
+    def door(self) -> MeshKey | None:
+        return self.invitation.realm.door if self.invitation else None
+
     def configure(self, settings: Settings) -> None:
         given, own, keys = settings.invitation, self.invitation, settings.keys
         if given is None or own is None or given.certificate != own.certificate:

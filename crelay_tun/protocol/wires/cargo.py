@@ -17,6 +17,7 @@ from crelay_tun.protocol.wire.announcements import Malformed
 from crelay_tun.protocol.wire.constants import MAX_FORWARDERS
 from crelay_tun.protocol.wires.credit import Accounts
 from crelay_tun.protocol.wires.streams import MASK, Inflow, Outflow, unwrap
+from crelay_tun.protocol.wires.tidings import NODE_BYTES, Tidings
 
 # A record's type, in the top three bits of its 16; the others are its length. Unknown types are skipped.
 PACKET: Final = 0
@@ -24,13 +25,12 @@ FLOW: Final = 1  # of the packets that follow
 STATE: Final = 2
 LABEL: Final = 3
 CREDIT: Final = 4
-AGAIN: Final = 5  # asks for every link state
+AGAIN: Final = 5  # link states that are wanted once more
 LENGTH_BITS: Final = 13
 LENGTH_MASK: Final = (1 << LENGTH_BITS) - 1
 MAX_PACKET: Final = 2200  # bytes: a sealed packet at the largest MTU, as a broadcast
 
 _CREDIT: Final = Struct("!BIH")  # lane, the offset read, and packets; the flow follows
-_NODE_BYTES: Final = 8
 
 
 def record(kind: int, value: bytes) -> bytes:
@@ -38,14 +38,14 @@ def record(kind: int, value: bytes) -> bytes:
 
 
 def _name(trail: tuple[int, ...], goal: int) -> bytes:
-    return goal.to_bytes(_NODE_BYTES, "big") + b"".join([label.to_bytes(2, "big") for label in trail])
+    return goal.to_bytes(NODE_BYTES, "big") + b"".join([label.to_bytes(2, "big") for label in trail])
 
 
 def _flow(name: bytes, lane: int) -> Flow:
-    if len(name) % 2 or not _NODE_BYTES < len(name) <= _NODE_BYTES + 2 * MAX_FORWARDERS or lane > URGENT:
+    if len(name) % 2 or not NODE_BYTES < len(name) <= NODE_BYTES + 2 * MAX_FORWARDERS or lane > URGENT:
         raise Malformed("no such flow")
-    trail = tuple([name[at] << 8 | name[at + 1] for at in range(_NODE_BYTES, len(name), 2)])
-    return trail, int.from_bytes(name[:_NODE_BYTES], "big"), lane
+    trail = tuple([name[at] << 8 | name[at + 1] for at in range(NODE_BYTES, len(name), 2)])
+    return trail, int.from_bytes(name[:NODE_BYTES], "big"), lane
 
 
 class _Lane:
@@ -73,16 +73,15 @@ class Cargo:
         self._database = discovery.database
         self._lanes = [_Lane(outflows[lane], inflows[lane]) for lane in (BULK, URGENT)]
         self._own_label = -1  # as the far end knows it
-        self._known: dict[int, bytes] = {}  # the newest link states that it is known to have, by node
-        self._version = -1  # of the database, when it had them all
-        self._terms = discovery.terms
+        self._tidings = Tidings(discovery)
+        self._again = b""  # the ids to ask for
         self._ours, self._theirs = Accounts(), Accounts()
         self._turn, self._swept = 0, 0.0
 
     @property
     def owes(self) -> bool:
         """Whether there may be credit or link state to send."""
-        return len(self._theirs.flows) > 0 or self._version != self._database.version
+        return len(self._theirs.flows) > 0 or self._tidings.untold or len(self._again) > 0
 
     def goals(self) -> set[int]:
         """Of the packets under way."""
@@ -112,17 +111,18 @@ class Cargo:
             urgent.write(record(LABEL, self._own_label.to_bytes(2, "big")))
             for lane in self._lanes:
                 lane.sending = None
-        if self._terms != self._discovery.terms:  # what was refused may be believed now
-            self._terms = self._discovery.terms
-            urgent.write(record(AGAIN, b""))
         if self._theirs.flows and urgent.room > 0:
             self._grant(round_trip)
         more = False
         if flows:
             wanted -= self._take([flow for flow in flows if flow[2] == URGENT], URGENT, wanted, now)
-        if self._version != self._database.version:
-            wanted -= self._tell(min(wanted, urgent.room), now)
-            more = self._version != self._database.version
+        if self._again and urgent.room > 0:
+            urgent.write(record(AGAIN, self._again))
+            self._again = b""
+        if self._tidings.untold:
+            told = b"".join([record(STATE, value) for value in self._tidings.tell(min(wanted, urgent.room), now)])
+            urgent.write(told)
+            wanted, more = wanted - len(told), self._tidings.untold
         if flows:
             self._take([flow for flow in flows if flow[2] == BULK], BULK, wanted, now)
             for flow in flows:
@@ -142,8 +142,7 @@ class Cargo:
         self._theirs.sweep(now)
         self._theirs.doubt(self._swept)
         self._swept = now
-        if len(self._known) > len(self._database.states):
-            self._known = {node: body for node, body in self._known.items() if node in self._database.states}
+        self._again = self._again or self._tidings.sweep(now)
 
     def _credit(self, flow: Flow) -> int:
         return LENGTH_MASK if flow[1] == self._node else self._ours.left(flow)
@@ -174,19 +173,6 @@ class Cargo:
                     self._ours.written(flow, packets, lane.outgoing.written + size, now)
         if parts:
             lane.outgoing.write(b"".join(parts))
-        return size
-
-    def _tell(self, wanted: int, now: float) -> int:
-        database, size = self._database, 0
-        for node, state in database.states.items():
-            if self._known.get(node, b"") < state.body:
-                if size >= wanted:
-                    return size
-                self._known[node] = state.body
-                told = record(STATE, database.announcement_of(node, now)[2:])
-                self._lanes[URGENT].outgoing.write(told)
-                size += len(told)
-        self._version = database.version
         return size
 
     def _grant(self, round_trip: float) -> None:
@@ -232,17 +218,9 @@ class Cargo:
             trail, goal, _ = _flow(value[_CREDIT.size :], of_lane)
             self._ours.granted((trail[:-1], goal, of_lane), unwrap(read, self._lanes[of_lane].outgoing.sent), room)
         elif kind == STATE:
-            self._hear_state(value, now)
+            try:
+                self._tidings.hear(value, now)
+            except Malformed:  # perhaps another node's fault, so the wire stays
+                self._counters.rejected["malformed"] += 1
         elif kind == AGAIN:
-            self._known, self._version = {}, -1
-
-    def _hear_state(self, value: bytes, now: float) -> None:
-        try:
-            self._discovery.hear_state(value, now)
-        except Malformed:  # perhaps another node's fault, so the wire stays
-            self._counters.rejected["malformed"] += 1
-            return
-        node = int.from_bytes(value[2 : 2 + _NODE_BYTES], "big")
-        state = self._database.states.get(node)
-        if state is not None and value.startswith(state.body, 2):
-            self._known[node] = state.body
+            self._tidings.asked(value)

@@ -9,7 +9,7 @@ from math import inf
 from typing import Final
 
 MAX_SENDERS: Final = 2048  # the one heard longest ago makes way
-SKEW_SECONDS: Final = 30.0
+SKEW_SECONDS: Final = 10.0  # for two clocks' error and a bloated uplink's queue together
 INSISTENCE: Final = 4  # messages from a sender whose clock disagrees
 APART_SECONDS: Final = 0.4  # between those, at least
 
@@ -23,13 +23,15 @@ class Freshness:
     def set_date(self, date: float, now: float) -> None:
         self._epoch = date - now
 
-    def date(self, now: float) -> float:
-        return 0.0 if self._epoch == inf else max(0.0, self._epoch + now)
+    def stamp(self, now: float) -> int:
+        """Milliseconds since 1970."""
+        return 1 if self._epoch == inf else int(1000 * max(0.0, self._epoch + now)) + 1
 
-    def admit(self, boot: int, door: int, count: int, date: float, now: float) -> bool:
+    def admit(self, boot: int, door: int, count: int, stamp: int, may_insist: bool, now: float) -> bool:
         """Pass only what has been authenticated."""
+        timely = max(self._started, now - SKEW_SECONDS) <= stamp / 1000 - self._epoch <= now + SKEW_SECONDS
         last, tally, tallied = self.senders.get((boot, door), (-1, 0, -inf))
-        if count <= last:
+        if count <= last or not (timely or may_insist):
             return False
         if now - tallied >= APART_SECONDS:
             tally, tallied = tally + 1, now
@@ -37,5 +39,4 @@ class Freshness:
         self.senders[boot, door] = (count, tally, tallied)
         if len(self.senders) > MAX_SENDERS:
             del self.senders[next(iter(self.senders))]
-        sent = date - self._epoch
-        return tally >= INSISTENCE or max(self._started, now - SKEW_SECONDS) <= sent <= now + SKEW_SECONDS
+        return timely or tally >= INSISTENCE

@@ -75,6 +75,22 @@ def _hail(data: bytes) -> Hail:
     return Hail(node, boot, door, count, milliseconds, index & 0xFFFFFF)
 
 
+def wrap(kind: int, key: MeshKey, nonce: bytes, plain: bytes) -> bytes:
+    first = bytes([kind])
+    return first + nonce + ChaCha20Poly1305(key.wire_greeting).encrypt(nonce, plain, first)
+
+
+def unwrap(datagram: bytes, key: MeshKey) -> bytes:
+    """Empty unless it was wrapped under this key."""
+    if len(datagram) < 1 + NONCE_BYTES + 16:
+        return b""
+    cipher = ChaCha20Poly1305(key.wire_greeting)
+    try:
+        return cipher.decrypt(datagram[1 : 1 + NONCE_BYTES], datagram[1 + NONCE_BYTES :], datagram[:1])
+    except InvalidTag:
+        return b""
+
+
 class Meeting:
     def __init__(self, node: int, keys: Keyring, entropy: Callable[[int], bytes], now: float) -> None:
         self.boot = 0  # drawn for the first greeting
@@ -112,16 +128,12 @@ class Meeting:
         """A beacon's or a knock's greeting, key and whole plain text, if a member made it."""
         if 1 + NONCE_BYTES + _GREETING.size + 16 <= len(datagram) <= MAX_BYTES:
             for key in self._keys.accepted:
-                try:
-                    cipher = ChaCha20Poly1305(key.wire_greeting)
-                    plain = cipher.decrypt(datagram[1 : 1 + NONCE_BYTES], datagram[1 + NONCE_BYTES :], datagram[:1])
-                except InvalidTag:
-                    continue
-                return _hail(plain), key, plain
+                if plain := unwrap(datagram, key):
+                    return _hail(plain), key, plain
         return None
 
-    def is_fresh(self, hail: Hail, now: float) -> bool:
-        return self._freshness.admit(hail.boot, hail.door, hail.count, hail.milliseconds / 1000, now)
+    def is_fresh(self, hail: Hail, may_insist: bool, now: float) -> bool:
+        return self._freshness.admit(hail.boot, hail.door, hail.count, hail.milliseconds, may_insist, now)
 
     def welcome(
         self, key: MeshKey, plain: bytes, door: int, place: Place, index: int, now: float
@@ -157,9 +169,8 @@ class Meeting:
 
     def _greeting(self, door: int, index: int, now: float) -> bytes:
         self.boot, self._count = self.boot or int.from_bytes(self._entropy(8), "big"), self._count + 1
-        milliseconds = int(1000 * self._freshness.date(now)) + 1
+        milliseconds = self._freshness.stamp(now)
         return _GREETING.pack(self._node, self.boot, door, self._count & 0xFFFFFFFF, milliseconds, index)
 
     def _wrap(self, kind: int, plain: bytes) -> bytes:
-        first, nonce = bytes([kind]), self._entropy(NONCE_BYTES)
-        return first + nonce + ChaCha20Poly1305(self._keys.send.wire_greeting).encrypt(nonce, plain, first)
+        return wrap(kind, self._keys.send, self._entropy(NONCE_BYTES), plain)

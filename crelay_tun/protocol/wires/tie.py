@@ -29,6 +29,7 @@ class Tie:
         self.node: Final = terms.hail.node
         self.place = terms.place
         self.pending = not terms.dialled  # a knock may be a replay, so nothing is sent until a datagram decrypts
+        self.heard_at = now
         self._door = door
         self._assumed = LINK_RATE if door.kind == LINK else PEER_RATE
         idle, round_trip = LINK_IDLE if door.kind == LINK else PEER_IDLE, max(LEAST_ROUND_TRIP, now - terms.began)
@@ -70,14 +71,17 @@ class Tie:
     def receive(self, place: Place, datagram: bytes, now: float) -> bool:
         """Whether it was genuine."""
         verdict = self._connection.receive(datagram, now)
-        if verdict >= 0 and self.pending:
+        if verdict < 0:
+            return False
+        self.heard_at = now
+        if self.pending:
             self.pending = False
             self._connection.timed(max(LEAST_ROUND_TRIP, now - self.terms.began), now)
         if verdict > 0 and place != self.place and self._door.kind != PEER:
             if place[0] != self.place[0]:  # a NAT's new port leaves the path as it was
                 self._connection.moved(now)
             self.place = place
-        return verdict >= 0
+        return True
 
     def succeed(self, old: "Tie") -> None:
         """Take over at once from the same wire's last session, so that the routes see no gap."""

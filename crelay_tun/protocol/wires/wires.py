@@ -13,11 +13,12 @@ from crelay_tun.protocol.wire.announcements import Malformed
 from crelay_tun.protocol.wire.linkstate import MAX_WIRED
 from crelay_tun.protocol.wires.carriers import Carriers
 from crelay_tun.protocol.wires.doors import BEACON, DATA, KNOCK, LINK, LISTEN, NEWS, PEER, WELCOME, Door, Place, Post
+from crelay_tun.protocol.wires.errands import Errands
 from crelay_tun.protocol.wires.freshness import MAX_SENDERS
 from crelay_tun.protocol.wires.meeting import ATTEMPT_SECONDS, INDEX_BYTES, Hail, Meeting, Terms
 from crelay_tun.protocol.wires.report import WireReport
 from crelay_tun.protocol.wires.tie import Tie
-from crelay_tun.secure.keys import Keyring
+from crelay_tun.secure.keys import Keyring, MeshKey
 
 MAX_WIRES: Final = 128
 MAX_PENDING: Final = 64  # welcomes that await their first datagram; the oldest makes way
@@ -60,7 +61,8 @@ class Wires:
         self.busy_until = -inf
         self._id, self._keys = settings.id, settings.keys
         self._discovery, self._switch, self._counters = discovery, switch, counters
-        self._hear_news, self._entropy = hear_news, entropy
+        self._entropy = entropy
+        self._errands = Errands(hear_news, entropy, now)
         self._meeting = Meeting(settings.id, settings.keys, entropy, now)
         self._carriers = Carriers(discovery)
         self._doors: dict[int, _Porch] = {}
@@ -86,8 +88,10 @@ class Wires:
     def set_date(self, date: float, now: float) -> None:
         """The time of day, in seconds since 1970. Wires work without it, but then take seconds to come up."""
         self._meeting.set_date(date, now)
+        self._errands.set_date(date, now)
 
-    def reconfigure(self, keys: Keyring, now: float) -> None:
+    def reconfigure(self, keys: Keyring, door_key: MeshKey | None, now: float) -> None:
+        self._errands.use(door_key)
         if keys != self._keys:
             self._keys = keys
             self._meeting.use(keys)
@@ -109,13 +113,13 @@ class Wires:
         elif datagram and door in self._doors and len(self.posts) < MAX_POSTS:
             self._meet(door, place, datagram, now)
 
-    def tell(self, message: bytes) -> None:
+    def tell(self, message: bytes, now: float) -> None:
         """Send a message of node keys to every neighbour that there may be, with or without a session."""
         for number, porch in self._doors.items():
             door = porch.door
             tied = [tie.place for tie in self._ties if tie.terms.door == number and door.kind != LINK]
             places = tied if tied and (door.kind == LISTEN or self.is_up(number)) else door.targets
-            self.posts += [(number, place, [bytes([NEWS]) + message]) for place in places]
+            self.posts += [(number, place, self._errands.write([message], number, place, now)) for place in places]
 
     def unload(self, now: float) -> None:
         """Hand what has come to the switch and the router."""
@@ -154,6 +158,10 @@ class Wires:
     def report(self, now: float) -> tuple[WireReport, ...]:
         return tuple([tie.report(self._carriers.chosen.get(tie.label) is tie, now) for tie in self._ties])
 
+    def silences(self, now: float) -> dict[int, float]:
+        """Seconds since each neighbour was heard on the wire that carries its packets, by label."""
+        return {label: now - tie.heard_at for label, tie in self._carriers.chosen.items()}
+
     def lonely(self, now: float) -> dict[int, str]:
         """The links and peers that have had no neighbour for a while, each with the likely cause and its remedy."""
         return {
@@ -183,8 +191,8 @@ class Wires:
     def _meet(self, door: int, place: Place, datagram: bytes, now: float) -> None:
         porch, meeting, kind = self._doors[door], self._meeting, datagram[0]
         if kind == NEWS:
-            answers = self._hear_news(datagram[1:], now, place[0])
-            self.posts += [(door, place, [bytes([NEWS]) + answer]) for answer in answers]
+            if answers := self._errands.answer(datagram, door, place, now):
+                self.posts.append((door, place, answers))
             return
         if kind == WELCOME:
             if terms := meeting.finish(datagram, door):
@@ -199,9 +207,9 @@ class Wires:
         if hail.node == self._id:
             if hail.boot == meeting.boot and kind == KNOCK and hail.door in self._doors:
                 self._doors[hail.door].own_at = now
-            elif hail.boot != meeting.boot and meeting.is_fresh(hail, now):
+            elif hail.boot != meeting.boot and meeting.is_fresh(hail, True, now):
                 porch.twin_at = now
-        elif not meeting.is_fresh(hail, now):
+        elif not meeting.is_fresh(hail, not self._is_outlived(hail), now):
             return
         elif kind == BEACON:
             self._hear_beacon(door, place, hail, now)
@@ -210,6 +218,10 @@ class Wires:
             self._tie(answer[1], now)
             if len(self._indexed) - len(self._ties) > MAX_PENDING:
                 self._end(next(tie for tie in self._indexed.values() if tie.pending), False, now)
+
+    def _is_outlived(self, hail: Hail) -> bool:
+        """Whether its sender still answers in another life. If it has only just restarted, that soon ends."""
+        return any(tie.node == hail.node and tie.terms.hail.boot != hail.boot and not tie.silent for tie in self._ties)
 
     def _hear_beacon(self, door: int, place: Place, hail: Hail, now: float) -> None:
         """Of two nodes on a link, the lower id knocks."""

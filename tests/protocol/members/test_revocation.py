@@ -11,11 +11,12 @@ from crelay_tun.lab.sim.network import Conditions
 from crelay_tun.lab.topology import load
 from crelay_tun.protocol.members import door, rotation
 from crelay_tun.protocol.members.membership import STORE_SECONDS
-from crelay_tun.protocol.wires.doors import NEWS
+from crelay_tun.protocol.wires.errands import Errands
 from crelay_tun.secure.certificates import News
 from crelay_tun.secure.keys import MeshKey
 from tests.protocol.harness import with_fcs
 from tests.protocol.members.keyed import KeyedAir
+from tests.protocol.wires.cables import DATE
 
 OFFICE = Path(__file__).parents[3] / "etc/meshes/office.json"
 
@@ -195,10 +196,12 @@ def test_the_revoked_node_cannot_use_up_a_listeners_answers_to_a_stale_peer():
     air.run(rotation.DROP_SECONDS + 5)
     air.restart("s")
     body = door._head(door.CALL, air.invitations["x"])
-    call = bytes([NEWS]) + body + air.authority.realm.door.frame_tag(body)
+    call, errands = body + air.authority.realm.door.frame_tag(body), Errands(lambda *_: [], air.rng.randbytes, 0.0)
+    errands.use(air.authority.realm.door)
+    errands.set_date(DATE, 0.0)
     air.astray.clear()
     for _ in range(1000):
-        air.hand("h", cable, call)
+        air.hand("h", cable, *errands.write([call], 1, cable.places["h"], air.now))
         air.run(0.001)
     assert air.disks.get("s") == news
     assert 0 < len(air.astray) <= 1 + 1 / door.SOON

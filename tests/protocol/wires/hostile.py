@@ -2,19 +2,18 @@
 
 import struct
 
-from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
-
-from crelay_tun.protocol.wires import cargo, connection, doors
-from tests.protocol.harness import KEYS
+from crelay_tun.protocol.wires import cargo, connection, doors, meeting
+from tests.protocol.members.keyed import KeyedAir
 from tests.protocol.wires.cables import Cabled
 
 
-def busy_mesh(_data=b""):
-    """a calls b, which shares a link with c. Node a is the one that may turn faulty."""
-    air = Cabled(bare="abc")
+def busy_mesh(data=b""):
+    """a calls b, which shares a link with c. Node a is the one that may turn faulty. One in four has node keys."""
+    keyed = len(data) % 4 == 3
+    air = (KeyedAir if keyed else Cabled)(bare="abc")
     air.peer("a", "b")
     air.link("b", "c")
-    air.ready(("a", "c"), ("c", "b"), settle=1)
+    air.ready(("a", "c"), ("c", "b"), settle=3 if keyed else 1)
     air.send("a", "c", 3)
     air.run(0.1)
     return air
@@ -37,12 +36,15 @@ def outsider(air, data):
 
 
 def member(air, data):
-    """With the key: any greeting, any plain text in a session, or any records in its streams."""
+    """With the key: any greeting or door message, any plain text in a session, or any records in its streams."""
     how, body, cable = data[0] if data else 0, data[1:], air.cables[1]
     ties = air.nodes["a"].wires._ties
     if how % 8 == 0 or not ties:
-        first, nonce = bytes([doors.BEACON + (how >> 3 & 1)]), air.rng.randbytes(12)
-        datagram = first + nonce + ChaCha20Poly1305(KEYS.send.wire_greeting).encrypt(nonce, body, first)
+        kind, key = doors.BEACON + (how >> 3 & 1), air.nodes["a"].keys.send
+        if how >> 7 and isinstance(air, KeyedAir):
+            kind, key = doors.NEWS, air.authority.realm.door
+            body += key.frame_tag(body[20:])  # after the stamp
+        datagram = meeting.wrap(kind, key, air.rng.randbytes(12), body)
         for _ in range(2):
             air.hand("b", air.cables[1 + (how >> 4 & 1)], datagram)
         air.run(0.3)

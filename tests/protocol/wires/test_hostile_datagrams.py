@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 from crelay_tun.protocol.wires import doors, streams
 from crelay_tun.protocol.wires.arrivals import Arrivals
+from crelay_tun.protocol.wires.freshness import INSISTENCE
 from crelay_tun.secure.keys import Keyring, MeshKey
+from tests.protocol.members.keyed import KeyedAir
 from tests.protocol.wires import hostile
 from tests.protocol.wires.cables import LAN, Cabled
 
@@ -79,6 +81,54 @@ def test_a_listener_that_has_restarted_does_not_answer_a_recorded_handshake():
         air.run(1)
     assert not air.astray
     assert tables(air, "b")["wires"][0] == tables(air, "b")["pending_wires"][0] == 0
+
+
+def test_old_knocks_that_were_never_heard_get_no_answer_and_cost_nothing_while_their_sender_is_connected():
+    air = Cabled(bare="ab")
+    cable = air.peer("a", "b", None)
+    air.run(8)
+    recording, cable.path = [datagram for _, datagram in cable.seen], LAN
+    assert len(recording) > INSISTENCE
+    air.start("a")
+    air.run(30)
+    before = tables(air, "b")
+    for datagram in recording:
+        air.hand("b", cable, datagram)
+        air.run(1)
+    assert (air.astray, tables(air, "b")) == ([], before)
+
+
+def test_a_recorded_message_of_node_keys_shows_no_id_and_gets_no_answer():
+    air = KeyedAir(bare="abx")
+    cable = air.peer("a", "b")
+    air.run(1)
+    air.revoke("x", at="b")  # so that every older call deserves an answer
+    air.run(10)
+    assert air.serial("a") == 1
+    recording = [datagram for sender, datagram in cable.seen if (sender, datagram[0]) == ("a", doors.NEWS)]
+    assert recording and air.settings["a"].id.to_bytes(8) not in b"".join(recording)
+    for datagram in recording:
+        air.hand("b", cable, datagram)
+        air.run(1)
+    del air.nodes["a"]
+    air.restart("b")
+    for _ in range(2 * INSISTENCE):
+        air.hand("b", cable, recording[0])
+        air.run(1)
+    assert not [datagram for place, datagram in air.astray if place[0] == "stranger"]
+
+
+@pytest.mark.parametrize("lay", [Cabled.peer, Cabled.link])
+def test_a_node_that_has_lost_its_clock_and_missed_a_change_of_group_key_gets_back_in(lay):
+    air = KeyedAir(bare="abx")
+    lay(air, "a", "b")
+    del air.nodes["a"], air.nodes["x"]
+    air.revoke("x", at="b")
+    air.run(70)
+    air.clocks["a"] = -1e9
+    air.restart("a")
+    air.run(12)
+    assert air.reaches("a", "b")
 
 
 def test_a_caller_takes_no_knocks_and_a_welcome_is_shorter_than_a_knock():

@@ -6,6 +6,7 @@ import pytest
 
 from crelay_tun.lab.emulated.uplink import Path
 from crelay_tun.protocol.wires.carriers import LOST_SECONDS
+from crelay_tun.protocol.wires.tie import PEER_IDLE
 from crelay_tun.secure.keys import Keyring, MeshKey
 from tests.protocol.harness import KEYS
 from tests.protocol.wires.cables import HEADERS, LAN, Cabled
@@ -71,6 +72,21 @@ def test_an_uplink_that_is_offered_too_much_is_filled_and_measured_but_not_flood
     assert len(sent + more) - len(arrived) == dropped["queue_delay"] + dropped["queue_full"]  # none on the wire
 
 
+def test_on_a_long_lossy_path_a_transfers_start_waits_for_no_repair_and_the_rest_goes_once_in_full_datagrams():
+    air, cable = pair(Path(delay=0.05, loss=0.04, mtu=1400))
+    for _ in range(8):
+        sent = air.send("a", "b", 8)
+        air.run(0.14)
+        assert air.delivered["b"][-8:] == sent
+    cable.path = replace(cable.path, loss=0)
+    for _ in range(3):
+        cable.seen.clear()
+        for _ in range(200):
+            air.send("a", "b")
+            air.run(0.0015)
+    assert sum(sender == "a" for sender, _ in cable.seen) < 200 * 1.2
+
+
 def test_the_pace_follows_a_path_that_slows_and_recovers():
     air, cable = pair(Path(mbps=2, delay=0.01, buffer=5))
     for mbps in (2, 0.5, 2):
@@ -122,6 +138,26 @@ def test_a_caller_that_changes_its_address_is_followed():
     cable.places["a"] = ("elsewhere", 7, b"")
     assert crosses(air)
     assert air.wire("b").address == "elsewhere:7"
+
+
+def test_the_listener_loses_nothing_to_a_nat_that_forgets_an_idle_mapping():
+    air, cable = pair(Path(delay=0.01))
+    for port in range(2, 5):
+        air.run(3.3)
+        cable.places["a"], sent = ("a", port, b""), air.send("b", "a", 5)
+        air.run(PEER_IDLE + 1)
+        assert air.delivered["a"][-5:] == sent
+    assert not [event for event in air.nodes["b"].events if "down" in event.text]
+
+
+def test_a_neighbours_silence_is_counted_from_the_last_genuine_datagram():
+    air, cable = pair(LAN)
+    assert crosses(air, seconds=0.1)
+    cable.path = None
+    air.run(3)
+    air.hand("a", cable, next(datagram for sender, datagram in reversed(cable.seen) if sender == "b")[:-1])
+    (neighbour,) = air.nodes["a"].report(air.now).neighbours
+    assert 3 <= neighbour.silent_seconds <= 3.1
 
 
 def test_the_only_wire_keeps_its_route_through_a_stall_and_loses_it_in_the_end():

@@ -7,6 +7,7 @@ from itertools import pairwise, permutations
 import pytest
 
 from crelay_tun.lab.emulated.uplink import Path
+from crelay_tun.protocol.links import database
 from crelay_tun.protocol.view import BULK
 from crelay_tun.protocol.wires.credit import Accounts
 from crelay_tun.protocol.wires.doors import GROUP_ETHERNET
@@ -125,6 +126,35 @@ def test_a_line_of_wires_goes_round_a_node_that_dies():
     sent = air.send("a", "d", 20)
     air.run(1)
     assert air.delivered["d"] == sent
+
+
+def test_two_nodes_that_each_call_the_other_twice_carry_every_packet_once():
+    air = Cabled(bare="ab")
+    for ends in ("ab", "ba", "ab", "ba"):
+        air.peer(*ends, Path(delay=0.01))
+    air.ready(("a", "b"), settle=3)
+    there, back = air.send("a", "b", 30), air.send("b", "a", 30)
+    air.run(1)
+    assert (air.delivered["b"], air.delivered["a"]) == (there, back)
+    assert sorted(wire.state for wire in air.nodes["a"].report(air.now).wires) == ["standby"] * 3 + ["up"]
+
+
+def test_a_link_state_that_found_the_table_full_comes_again_and_so_does_one_that_made_way(monkeypatch):
+    """a ===== b, and beyond b c ===== d are away while e joins a."""
+    monkeypatch.setattr(database, "MAX_NODES", 4)
+    air = Cabled(bare="abcde")
+    air.link("a", "b")
+    onward, _ = air.link("b", "c"), air.link("c", "d")
+    air.run(3)
+    onward.path = None
+    air.run(database.MAKE_WAY + 2)
+    air.link("a", "e")
+    air.run(database.MAKE_WAY + 45)  # e's own table fills with what is out of reach
+    assert air.path("e", "b") == "eab" and air.path("b", "e") == "bae"
+    monkeypatch.setattr(database, "MAX_NODES", 5)
+    onward.path = LAN
+    air.run(40)
+    assert air.path("e", "d") == "eabcd" and air.path("d", "e") == "dcbae"
 
 
 def test_a_bridged_mesh_does_not_carry_beacons_so_no_link_forms_through_it():
