@@ -82,7 +82,7 @@ def invite(
                 _say(f"Note: {own} overlaps {theirs}, which {other.name} may offer.")
     _say(
         f"Wrote {written}. It is the private key of {name}: take it there, run this, and delete every copy.",
-        f"    sudo crelay-tun init --invite {shlex.quote(written.name)} --radio wlan1{' --tap' * tap}",
+        f"    sudo crelay-tun init --invite {shlex.quote(written.name)} --radio wlan1 --channel 6{' --tap' * tap}",
     )
 
 

@@ -1,5 +1,6 @@
 """`invite`, `init --invite`, `revoke` and `members`, and what a node stores."""
 
+import errno
 import json
 import os
 import stat
@@ -80,6 +81,17 @@ def test_a_mistake_is_explained_and_changes_nothing(run, mesh, words, cause):
     result = run(*words.split())
     assert result.code == 1 and cause in result.error
     assert {file: file.read_bytes() for file in Path().rglob("*") if file.is_file()} == before
+
+
+def test_a_full_disk_under_the_invitation_makes_no_member(run, mesh, monkeypatch):
+    def fsync(fd):
+        if "pump.invite" in os.readlink(f"/proc/self/fd/{fd}"):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        assert "cannot write pump.invite: No space" in run("invite", "pump", "--address", "10.0.0.9/24").error
+    assert run("invite", "pump", "--address", "10.0.0.9/24").code == 0
 
 
 def test_an_invitation_survives_mail_and_windows_but_not_damage(run, mesh):

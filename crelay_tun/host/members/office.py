@@ -68,16 +68,19 @@ def _issue(file: Path, authority: Authority, output: Path, text: str) -> None:
         fresh = not os.path.lexists(output)
         if not fresh and not (output.is_file() and output.read_bytes() == text.encode()):
             raise UserError(f"{output} exists already; remove it, or choose another --output")
-        output.touch(0o600)
         try:
+            if fresh:  # takes the room, so that a full disk does not leave a member with no invitation
+                files.replace(output, " " * len(text))
             place = file
             remark = f"The authority of the mesh {authority.realm.fingerprint}. Keep it secret, and back it up."
             files.replace(file.resolve(), files.armour(files.AUTHORITY, authority.pack(), remark))
             place = output
+            if fresh:
+                os.truncate(output, 0)
             files.replace(output, text)
         except OSError:
             if fresh:
-                output.unlink()
+                output.unlink(missing_ok=True)
             raise
     except OSError as error:
         raise UserError(f"cannot write {place}: {error.strerror}; choose another place") from None
