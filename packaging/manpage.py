@@ -20,7 +20,8 @@ def is_flag(parameter):
 
 
 def placeholder(parameter):
-    return "" if getattr(parameter, "is_flag", False) else (parameter.metavar or parameter.name.upper()).strip("[]")
+    name = parameter.metavar or parameter.name.upper()
+    return "" if getattr(parameter, "is_flag", False) else name if is_flag(parameter) else name.strip("[]")
 
 
 def parameters(command):

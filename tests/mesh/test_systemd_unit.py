@@ -77,5 +77,5 @@ def test_the_man_page_renders_without_a_warning_and_has_the_flags():
     source = subprocess.check_output([sys.executable, PACKAGING / "manpage.py"], text=True)
     page = subprocess.run(["man", "--warnings", "-l", "-"], input=source, text=True, capture_output=True, check=True)
     assert page.stderr == ""
-    for words in ("up [NAME]", "--key-file FILE", "--shell", "--tap, --no-tap"):
+    for words in ("up [NAME]", "--key-file FILE", "--shell", "--tap, --no-tap", "--listen [IP:]PORT", "sim [FILE]"):
         assert words in page.stdout
