@@ -15,6 +15,7 @@ class Resequencer:
     def __init__(self, wait: float, deliver: Callable[[bytes, float], None]) -> None:
         self.held: dict[int, tuple[float, bytes]] = {}  # by unwrapped order number, in order of arrival
         self._next = 0
+        self._given_up = -1  # a gap that begins at this number is not waited for
         self._wait = wait
         self._deliver = deliver
 
@@ -33,8 +34,12 @@ class Resequencer:
             self._deliver(packet, now)
         else:
             self.held[self._next + ahead] = (now + self._wait, packet)
-            if len(self.held) > tuning.MAX_HELD_PACKETS:
+            if len(self.held) > tuning.MAX_HELD_PACKETS or self._next == self._given_up:
                 self._skip_gap(now)
+
+    def interrupt(self) -> None:
+        """The peer is out of reach, and so gives up the packets that it had under way."""
+        self._given_up = self._next
 
     def tick(self, now: float) -> None:
         while self.deadline <= now:
@@ -44,7 +49,7 @@ class Resequencer:
         """Pass on all that is held, and expect the numbers to start again."""
         while self.held:
             self._skip_gap(now)
-        self._next = 0
+        self._next, self._given_up = 0, -1
 
     def _skip_gap(self, now: float) -> None:
         self._next = min(self.held)

@@ -92,6 +92,8 @@ class Peer:
             channel.start(now)
         for lane in self.inbound:
             lane.tick(now)
+            if member is None:
+                lane.interrupt()
 
     def has_camera(self, now: float) -> bool:
         return now < self.queue.camera_until
