@@ -9,6 +9,7 @@ from crelay_tun.lab.emulated.station import COMMAND, wait_for
 from crelay_tun.lab.emulated.traffic import Download, transfer
 from crelay_tun.lab.emulated.uplink import OUTSIDE, PUBLIC, Path, Uplink
 from tests.mesh.fixtures import emulate, line, need  # noqa: F401
+from tests.mesh.programs import ask, wait_logged
 from tests.mesh.test_wired_mesh import carries, lay_cable, wires
 
 pytestmark = pytest.mark.heavy
@@ -33,19 +34,14 @@ def ip(station, *commands):
         station.run("ip", *command.split())
 
 
-def says(station, words):
-    before = station.log().count(words)
-    wait_for(lambda: station.log().count(words) > before, f"{station.name} to say {words!r}", 30)
-
-
 def is_up(station, name):
-    wait_for(lambda: wires(station)[name], f"{name} to be up", 30, pause=0.3)
+    wait_for(lambda: wires(station)[name], f"{name} to be up", pause=0.3)
 
 
 @pytest.mark.parametrize(
     ("harm", "said", "remedy"),
     [
-        (["link set eth0 down"], "is down", ["link set eth0 up"]),
+        (["link set eth0 down"], "eth0 is down", ["link set eth0 up"]),
         (["link set eth0 down", "link set eth0 name lan"], "does not exist", ["link set lan name eth0 up"]),
         (["link add br0 up type bridge", "link set eth0 master br0"], "part of br0", ["link del br0"]),
         (["link set eth0 mtu 1200"], "MTU", ["link set eth0 mtu 1500"]),
@@ -57,11 +53,11 @@ def test_a_device_in_trouble_is_explained_and_finds_neighbours_again_once_mended
     mesh = bare()
     lay_cable(*mesh)
     mesh.start("--link", "eth0")
-    low, high = sorted(mesh, key=lambda station: station.json("status")["id"])  # the lower id must hear beacons
+    low, high = sorted(mesh, key=lambda station: ask(station)["node"]["id"])  # the lower id must hear beacons
     high.stop()
     ip(low, *harm) if harm else low.sysctl("net.ipv6.conf.eth0.disable_ipv6", 1)
     high.restart(wait=False)
-    says(low, said)
+    wait_logged(low, said)
     ip(low, *remedy) if remedy else low.sysctl("net.ipv6.conf.eth0.disable_ipv6", 0)
     is_up(low, "eth0")
     assert carries(low, high)
@@ -79,16 +75,16 @@ def test_a_name_that_resolves_only_later_and_then_moves_to_ipv6_is_followed(bare
     b.start("--listen", "4777", wait=False)
     words = "up", "--address", f"{a.address}/24", "--key-file", mesh.key_file, "--peer", "barn.example:4777"
     a.launch("unshare", "-m", "sh", "-c", 'mount --bind "$0" /etc/hosts && exec "$@"', hosts, *COMMAND, *words)
-    says(a, "cannot be resolved")
+    wait_logged(a, "cannot be resolved")
     hosts.write_text("2001:db8:ffff::2 barn.example\n192.0.2.9 barn.example\n")  # one with no route, one not there
-    says(a, "does not answer")
+    wait_logged(a, "does not answer")
     hosts.write_text("2001:db8:ffff::2 barn.example\n192.0.2.2 barn.example\n")
     is_up(a, "barn.example:4777")
     assert "outside the mesh" not in a.log()
     with Download(a, b, b.address) as download:
         ip(b, "address del 192.0.2.2/24 dev eth0", "address add 2001:db8::2/64 dev eth0")
         hosts.write_text("2001:db8::2 barn.example\n")
-        wait_for(lambda: any(end["at"] == "[2001:db8::2]:4777" for end in a.json("links")["wires"][0]["ends"]), "IPv6")
+        wait_for(lambda: any(end["at"] == "[2001:db8::2]:4777" for end in ask(a, "links")["wires"][0]["ends"]), "IPv6")
         before = download.received
         wait_for(lambda: download.received > before + 5_000_000, "the transfer to go on")
 
@@ -99,8 +95,8 @@ def test_two_daemons_of_one_machine_meet_on_its_loopback_and_one_that_calls_itse
     a.start("--listen", "[::1]:4777", "--peer", "[::1]:4777")
     words = "--interface", "other", "--address", "10.78.0.2/24", "--key-file", mesh.key_file, "--peer", "[::1]:4777"
     a.spawn(*COMMAND, "up", *words)
-    wait_for(lambda: a.json("status")["neighbours"], "the other daemon", pause=0.5)
-    wait_for(lambda: "this node itself" in a.log(), "the problem to be named")
+    wait_logged(a, "route to")
+    wait_logged(a, "this node itself")
 
 
 def test_a_transfer_outlives_a_black_hole_and_a_nat_that_forgets(bare):
@@ -150,5 +146,5 @@ def test_twenty_peers_of_one_listener_reach_each_other(bare):
     for station, following in zip(others, [*others[1:], others[0]], strict=True):
         mesh.wait_connected(station.name, following.name)
         assert carries(station, following)
-    assert len(hub.json("status")["neighbours"]) == 20
+    assert len(ask(hub, "links")["neighbours"]) == 20
     assert "is down" not in hub.log()

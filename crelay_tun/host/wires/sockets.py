@@ -16,7 +16,7 @@ from crelay_tun.host.wires.egress import Egress
 from crelay_tun.host.wires.openings import LinkOpening, ListenOpening, Opening, PeerOpening
 from crelay_tun.host.wires.udp import Ancillary, Udp, arrival, pktinfo
 from crelay_tun.protocol.wires.doors import LINK, LISTEN, PEER, Door, Place
-from crelay_tun.protocol.wires.wires import Wires
+from crelay_tun.protocol.wires.wires import LONELY_SECONDS, Wires
 
 LOOK_SECONDS = 1.0  # between looks at devices, names and routes
 
@@ -37,6 +37,7 @@ class Sockets:
         self._watched: dict[Udp, int] = {}
         self._egress = Egress()
         self._exits: dict[Place, Ancillary | None] = {}  # of the places sent to since the last look
+        self._hindered: dict[int, float] = {}  # when each door last had an obstacle
 
     @property
     def names(self) -> list[str]:
@@ -85,7 +86,8 @@ class Sockets:
         if doors != self._doors:
             self._doors = doors
             self._wires.configure(doors, now)
-        problems = {number: self._explain(number, text) for number, text in self._wires.lonely(now).items()}
+        lonely = self._wires.lonely(now).items()
+        problems = {number: text for number, guess in lonely if (text := self._explain(number, guess, now))}
         for problem in set(problems.values()) - {status.problem for status in self.statuses}:
             self._log(problem, True)
         self.statuses = tuple(
@@ -117,6 +119,7 @@ class Sockets:
         self._wires.configure(self._doors, now)
         self.flush()  # the goodbyes, while there are sockets for them
         self._openings, self.deadline = after, now
+        self._hindered = {number: at for number, at in self._hindered.items() if number in after}
         self._loop.on_posts(self.flush if after else None)
         for number in before.keys() - after.keys():
             before[number].close()
@@ -145,12 +148,15 @@ class Sockets:
                 self._exits[place] = None
         return self._exits[place]
 
-    def _explain(self, number: int, otherwise: str) -> str:
+    def _explain(self, number: int, guess: str, now: float) -> str:
+        """An obstacle on this machine, or else the wires' guess, once they have had time since the last one went."""
         opening = self._openings[number]
-        targets = opening.door.targets
-        if opening.door.kind == PEER and targets and all(self._exit(place) is None for place in targets):
-            otherwise = f"this machine has no route to the peer {opening.door.name} outside the mesh; see `ip route`"
-        return opening.obstacle() or otherwise
+        door, obstacle = opening.door, opening.obstacle()
+        if not obstacle and door.kind == PEER and door.targets and all(self._exit(to) is None for to in door.targets):
+            obstacle = f"this machine has no route to the peer {door.name} outside the mesh; see `ip route`"
+        if obstacle:
+            self._hindered[number] = now
+        return obstacle or (guess if now - self._hindered.get(number, -math.inf) > LONELY_SECONDS else "")
 
 
 def _key(opening: Opening) -> tuple[str, str]:

@@ -2,6 +2,7 @@
 
 import struct
 
+from crelay_tun.protocol.wire import linkstate
 from crelay_tun.protocol.wires import cargo, connection, doors, meeting
 from tests.protocol.members.keyed import KeyedAir
 from tests.protocol.wires.cables import Cabled
@@ -62,6 +63,13 @@ def member(air, data):
     elif how % 8 == 4:  # a packet of a made-up trail, for a real node
         goal = air.settings["abc"[(how >> 3) % 3]].id.to_bytes(8)
         near.outflows[how >> 7].write(cargo.record(cargo.FLOW, goal + body[:4]) + cargo.record(cargo.PACKET, body))
+    elif how % 8 == 5:  # its own link state, as the next but with bytes changed after the stamp
+        value = bytearray(air.nodes["a"]._discovery.database.announcement_of(air.settings["a"].id, air.now)[2:])
+        lifetime, node, sequence, boot = linkstate.STAMP.unpack_from(value)
+        linkstate.STAMP.pack_into(value, 0, lifetime, node, sequence + 1 & 0xFFFFFFFF, boot)
+        for place, byte in list(zip(body[::2], body[1::2], strict=False))[: 1 + (how >> 6)]:
+            value[linkstate.STAMP.size + place % (len(value) - linkstate.STAMP.size)] = byte
+        near.outflows[1].write(cargo.record(cargo.STATE, bytes(value)))
     else:
         near.outflows[how >> 7].write(cargo.record(how >> 3 & 7, body))
     air.send("a", "c")
