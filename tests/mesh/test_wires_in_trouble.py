@@ -2,15 +2,18 @@
 
 import os
 from dataclasses import replace
+from ipaddress import ip_interface
 
 import pytest
 
+from crelay_tun.host.members import office
 from crelay_tun.lab.emulated.station import COMMAND, wait_for
 from crelay_tun.lab.emulated.traffic import Download, transfer
 from crelay_tun.lab.emulated.uplink import OUTSIDE, PUBLIC, Path, Uplink
+from crelay_tun.secure.certificates import Grant
 from tests.mesh.fixtures import emulate, line, need  # noqa: F401
 from tests.mesh.programs import ask, wait_logged
-from tests.mesh.test_wired_mesh import carries, lay_cable, wires
+from tests.mesh.test_wired_mesh import carries, configure, lay_cable, wires
 
 pytestmark = pytest.mark.heavy
 
@@ -133,13 +136,61 @@ def test_tap_mode_bridges_a_host_over_a_cable_that_is_itself_named_by_its_bridge
     assert transfer(host, b, b.address, data) == data
 
 
-def test_twenty_peers_of_one_listener_reach_each_other(bare):
-    mesh = bare(21)
-    hub, *others = mesh
+def star(hub, others):
     for station in others:
         hub.cable(station.name, station, "eth0")
         hub.configure(station.name, f"192.168.{station.number}.1/24")
         station.configure("eth0", f"192.168.{station.number}.2/24")
+
+
+def test_with_node_keys_a_peer_that_was_away_for_a_revocation_gets_back_in_and_the_revoked_one_does_not(bare):
+    mesh = bare(3)
+    hub, away, thief = mesh
+    star(hub, (away, thief))
+    authority, notice = mesh.folder / "authority", mesh.folder / "1.notice"
+    for station in mesh:
+        invitation = mesh.folder / f"{station.name}.invite"
+        office.invite(authority, Grant(station.name, (ip_interface(f"{station.address}/24"),)), None, invitation)
+        way = ("--listen", "4777") if station is hub else ("--peer", f"192.168.{station.number}.1:4777")
+        station.launch(*COMMAND, "up", "--invitation", invitation, *way)
+    mesh.wait_connected(thief.name, away.name)
+    away.stop()
+    office.revoke(authority, thief.name, None, notice)
+    hub.cli("notice", notice)
+    hub.restart()  # from now on it has the new key alone
+    away.restart()
+    mesh.wait_connected(away.name, hub.name)
+    assert carries(away, hub)
+    wait_logged(thief, "has been revoked")
+    assert [each["name"] for each in ask(hub, "links")["neighbours"]] == [away.name]
+
+
+def test_one_connection_outlives_reloads_that_swap_every_wire_for_another(bare):
+    mesh = bare()
+    a, b = mesh
+    lay_cable(a, b)
+    a.configure("eth0", "192.0.2.1/24")
+    b.configure("eth0", "192.0.2.2/24")
+    for station in mesh:
+        configure(mesh, station, 'link = "eth0"')
+    mesh.wait_connected(a.name, b.name)
+    with Download(a, b, b.address) as download:
+        for first, second in (
+            (['peer = "192.0.2.2:4777"', "listen = 4777"], ['peer = "192.0.2.1:4777"', "listen = 4777"]),
+            (['listen = "192.0.2.1:4777"'], ['peer = "192.0.2.1:4777"']),
+            (['link = "eth0"'], ['link = "eth0"']),
+        ):
+            configure(mesh, a, *first)
+            configure(mesh, b, *second)
+            before = download.received
+            wait_for(lambda before=before: download.received > before + 8_000_000, f"the transfer with {first}")
+    assert "refused" not in a.log() + b.log()
+
+
+def test_twenty_peers_of_one_listener_reach_each_other(bare):
+    mesh = bare(21)
+    hub, *others = mesh
+    star(hub, others)
     hub.start("--listen", "4777")
     for station in others:
         station.start("--peer", f"192.168.{station.number}.1:4777")
