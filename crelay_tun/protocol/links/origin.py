@@ -151,7 +151,8 @@ class Origin:
             for key in listed.keys() ^ self._told.keys()
         )
         if reshaped:
-            self._gap = LEAST_GAP if since > (2 * self._gap + 1) * stretch else min(MOST_GAP, 2 * self._gap)
+            longer = min(MOST_GAP, self._gap if cut else 2 * self._gap)  # a flap counts once, when it comes back
+            self._gap = LEAST_GAP if since > (2 * self._gap + 1) * stretch else longer
         elif not self._has_turn(heard, listed, wires, since, now):
             return
         listed = {key: self._steadied(key, link) for key, link in listed.items()}

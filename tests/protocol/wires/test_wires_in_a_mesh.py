@@ -128,6 +128,20 @@ def test_a_line_of_wires_goes_round_a_node_that_dies():
     assert air.delivered["d"] == sent
 
 
+def test_a_wire_that_is_taken_away_three_times_in_a_row_is_soon_back_each_time():
+    air = Cabled(bare="ab")
+    cable = air.link("a", "b")
+    air.run(5)
+    for _ in range(3):
+        air.remove("a", cable)
+        air.run(0.3)
+        assert not air.nodes["a"].mesh.members
+        cable, back = air.link("a", "b"), air.now
+        while not all(node.mesh.members for node in air.nodes.values()):
+            air.run(0.1)
+            assert air.now < back + 2.5
+
+
 def test_two_nodes_that_each_call_the_other_twice_carry_every_packet_once():
     air = Cabled(bare="ab")
     for ends in ("ab", "ba", "ab", "ba"):
