@@ -41,7 +41,9 @@ NATIVE = [
 ]
 
 # Without fused multiplies, floats round as the interpreter's do, and a simulation gives the same result both ways.
-FLAGS = ["-O2", "-g0", "-w", "-ffp-contract=off", "-fno-semantic-interposition"]
+FLAGS = ["-O2", "-g0", "-w", "-ffp-contract=off", "-fvisibility=hidden", "-ffunction-sections"]
+# Sorted by name, the functions' bodies lie apart from the wrappers that only uncompiled callers need.
+LINK_FLAGS = ["-Wl,--sort-section=name"]
 
 
 def translate(folder):
@@ -52,7 +54,7 @@ def translate(folder):
         raise CCompilerError("\n".join([f"mypyc ended with {result.returncode}", *lines]))
     made = json.loads((folder / "extensions.json").read_text())
     flags = FLAGS + os.environ.get("CRELAY_CFLAGS", "").split()
-    return [Extension(**fields, extra_compile_args=flags) for fields in made]
+    return [Extension(**fields, extra_compile_args=flags, extra_link_args=LINK_FLAGS) for fields in made]
 
 
 def jobs():

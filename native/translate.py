@@ -15,6 +15,7 @@ from mypy.plugin import Plugin
 from mypy.types import Instance, UnionType, get_proper_type, get_proper_types
 
 PACKAGE = "crelay_tun"
+ERROR_CALLS = "CPy_AddTraceback", "CPy_AttributeError", "CPy_TypeError", "CPy_TypeErrorTraceback"  # in mypyc's C
 
 
 class FloatSums(Plugin):
@@ -58,6 +59,12 @@ def refuse_float_tuples(folder):
         sys.exit(f"error: mypyc would miscompile {', '.join(sorted(names))}; leave out Final there")
 
 
+def set_error_paths_aside(folder):
+    """A daemon wakes with cold caches, so the code that it does run should lie close together."""
+    with (folder / PACKAGE / "__native__compiled.h").open("a") as header:
+        header.writelines(f"__attribute__((cold)) __typeof__({name}) {name};\n" for name in ERROR_CALLS)
+
+
 def main(folder):
     from mypyc.build import mypycify
 
@@ -77,6 +84,7 @@ def main(folder):
         target_dir=str(folder),
     )
     refuse_float_tuples(folder)
+    set_error_paths_aside(folder)
     extensions = [
         {"name": each.name, "sources": each.sources, "include_dirs": [*each.include_dirs, str(folder / PACKAGE)]}
         for each in made
