@@ -80,6 +80,7 @@ def calls(native, sockets, rng):
         yield by_place(sockets.stamp), {"fd": there}
         if hasattr(native, "tag"):
             yield native.tag, {"key": rng.randbytes(32), "head": some_bytes(), "data": packet}
+            yield native.ends_in_tag, {"key": rng.randbytes(32), "head": some_bytes(), "data": some_bytes()}
 
 
 def by_place(function):

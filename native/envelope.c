@@ -11,6 +11,7 @@ enum {
     BEFORE_THIRD = 20,         /* body bytes before the third lead: one burst seldom reaches two of them */
     THIRD_LEAD = MAC_HEADER + BEFORE_THIRD,
     ROWS_PER_LEVEL = 4,
+    STRIDE = 48,               /* bytes: as many as lie between two of the control's in most frames */
     MAX_MISSING = 4            /* trailing bytes that a driver may take for an FCS */
 };
 
@@ -56,6 +57,16 @@ static inline size_t next_run(struct spacing *s)
     return (size_t)(s->whole + extra);
 }
 
+/* Most runs are short, and their lengths vary. So where `slack` bytes can be read and written, a whole STRIDE is copied,
+ * which needs no call and no guess at a branch. What follows overwrites the excess. */
+static inline void copy_run(uint8_t *to, const uint8_t *from, size_t run, ptrdiff_t slack)
+{
+    if (run <= STRIDE && slack >= STRIDE)
+        memcpy(to, from, STRIDE);
+    else if (run)
+        memcpy(to, from, run);
+}
+
 int crelay_wrap(const struct codec *codec, const uint8_t *name, int version, const uint8_t *control, int control_length,
                 int level, const uint8_t *data, int data_length, uint8_t *out)
 {
@@ -70,12 +81,12 @@ int crelay_wrap(const struct codec *codec, const uint8_t *name, int version, con
 
     /* Mix as if the third lead came first, then move the bytes that go before it. */
     uint8_t *at = memset(out + MAC_HEADER + LEAD, 0, BEFORE_THIRD);
+    const uint8_t *end = data + data_length;
     struct spacing spacing = spacing_of(&layout);
     for (int j = 0; j < layout.coded; j++) {
         size_t run = next_run(&spacing);
         *at++ = coded[j];
-        if (run)
-            memcpy(at, data, run);
+        copy_run(at, data, run, end - data);
         at += run;
         data += run;
     }
@@ -151,8 +162,7 @@ int64_t crelay_unwrap(const struct codec *codec, const uint8_t *frame, int lengt
     for (int j = 0; j < layout.coded; j++) {
         size_t run = next_run(&spacing);
         coded[j] = *at++;
-        if (run)
-            memcpy(out, at, run);
+        copy_run(out, at, run, coded - out);
         at += run;
         out += run;
     }

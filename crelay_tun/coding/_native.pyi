@@ -39,4 +39,7 @@ def worst_counts(quantile: float) -> bytes:
     """The quantile of the errors in the worst segment: a row for each count of segments, a byte for each of errors."""
 
 def tag(key: bytes, head: bytes, data: bytes) -> bytes:
-    """Absent where libsodium is."""
+    """Absent where libsodium is, like the next."""
+
+def ends_in_tag(key: bytes, head: bytes, data: bytes) -> bool:
+    """Whether the data's last 8 bytes are the tag of the rest."""

@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
 from functools import lru_cache
 from statistics import NormalDist
 from typing import Final
@@ -18,6 +17,8 @@ HISTORY: Final = 128  # damaged frames that a link's tail is fitted to
 FEWEST: Final = 8  # and the fewest worth a fit
 
 _ONES: Final = bytes(byte.bit_count() for byte in range(256))
+_LOWEST: Final[float] = pareto.LOWEST
+_HIGHEST: Final[float] = pareto.HIGHEST
 _sample_bits: Final = calls.sample_bits
 
 
@@ -52,7 +53,7 @@ class Estimator:
     def learn(self, ratio: float) -> None:
         """Note a frame's true error ratio. The prior is of damaged frames, so a clean one teaches nothing."""
         if ratio > 0:
-            self._logs.append(math.log(min(max(ratio, pareto.LOWEST), pareto.HIGHEST)))
+            self._logs.append(math.log(min(max(ratio, _LOWEST), _HIGHEST)))
 
     def refit(self) -> None:
         """Fit the tail again."""
@@ -78,9 +79,9 @@ def worst(errors: int, segments: int, quantile: float = QUANTILE) -> int:
     return max(exact, math.ceil(share + spread * math.sqrt(share * (1 - 1 / segments))))
 
 
-def share_out(errors: int, sizes: Sequence[int]) -> list[int]:
+def share_out(errors: int, sizes: list[int]) -> list[int]:
     """A frame's errors, shared among its packets by size. The shares add up, and each is within one of its due."""
-    total = sum(sizes) or 1
+    total = sum(size for size in sizes) or 1
     shares, passed, given = [], 0, 0
     for size in sizes:
         passed += size

@@ -226,4 +226,4 @@ class Node:
 
 def _sent_once(frame: Frame) -> bool:
     """A hello may be sent by each of a node's radios, but a stream's frames never are."""
-    return bool(frame.announcements) and frame.announcements[0][0] == wire.STREAM
+    return frame.kind == wire.STREAM

@@ -160,7 +160,8 @@ class Transceiver:
             if reading := self._greeter.hear(frame, live, now):
                 self.link.told(frame.label, reading, now)
             self._relay.hear(frame, live, errors, now)
-            self._aim.hear(self.port, frame, self.neighbours, live, signal, mbps, now)
+            if self._aim.wants(frame, now):
+                self._aim.hear(self.port, frame, self.neighbours, live, signal, mbps, now)
         except Malformed:
             self._counters.rejected["malformed"] += 1
 

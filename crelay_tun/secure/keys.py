@@ -2,21 +2,29 @@
 
 import base64
 from dataclasses import dataclass
+from typing import Final
 
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from crelay_tun.coding.tags import tag
+from crelay_tun.coding import tags
 
 KEY_BYTES = 32
 NAME_BYTES = 4
 
+_tag: Final = tags.tag
+_ends_in_tag: Final = tags.ends_in_tag
 _SALT = b"crelay-tun mesh key 1"
 _REMEDY = "a key is one line of 44 base64 characters, as `crelay-tun keygen` prints it"
 
 
 def derive(secret: bytes, purpose: bytes, size: int = KEY_BYTES) -> bytes:
     return HKDF(SHA256(), size, _SALT, purpose).derive(secret)
+
+
+def _with_length(identity: bytes) -> bytes:
+    """It has at most 255 bytes. Its length is hashed too, so that no byte can cross into the data."""
+    return len(identity).to_bytes(1, "big") + identity
 
 
 class MeshKey:
@@ -36,11 +44,17 @@ class MeshKey:
         self._packet = derive(secret, b"packet tag", KEY_BYTES)
 
     def frame_tag(self, data: bytes) -> bytes:
-        return tag(self._frame, b"", data)
+        return _tag(self._frame, b"", data)
+
+    def tagged_frame(self, data: bytes) -> bool:
+        """Whether the data ends in the frame tag of the rest."""
+        return _ends_in_tag(self._frame, b"", data)
 
     def packet_tag(self, identity: bytes, data: bytes) -> bytes:
-        """The identity has at most 255 bytes. Its length is hashed too, so no byte can cross into the data."""
-        return tag(self._packet, len(identity).to_bytes(1, "big") + identity, data)
+        return _tag(self._packet, _with_length(identity), data)
+
+    def tagged_packet(self, identity: bytes, data: bytes) -> bool:
+        return _ends_in_tag(self._packet, _with_length(identity), data)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, MeshKey) and self.psk == other.psk

@@ -13,7 +13,7 @@ from crelay_tun.host.errors import UserError
 from crelay_tun.host.radio import batches
 from crelay_tun.host.radio.adapter import Adapter
 from crelay_tun.host.radio.capture import open_socket, unbound_socket
-from crelay_tun.host.radio.radiotap import Fields, injection_header
+from crelay_tun.host.radio.radiotap import Fields, has_tx_flags, injection_header
 from crelay_tun.host.radio.settings import Log, RadioSettings, RadioState, Repertoire, Sending
 from crelay_tun.host.radio.waker import open_waker
 from crelay_tun.protocol.phy import Outgoing, Phy
@@ -52,13 +52,12 @@ class Radio:
         self.settings = settings
         self._worker = ThreadPoolExecutor(1, "radio") if aside else None
         self._work: Future[list[socket.socket]] | None = None  # while there is some, the adapter is the worker's
-        self._rate: Phy | None = None  # of the latest frame
-        self._header = b""  # which asks for that rate
+        self._headers: dict[str, tuple[Phy, bytes]] = {}  # that ask for each rate, by its name
         self._socket: socket.socket | None = None
         self._sockets: list[socket.socket] = []  # the waker, and that one
         self._fd = self.waker = -1
         self._max_body = 0  # the adapter's, kept here for each frame to be checked against
-        self._fields = Fields()
+        self._heard, self._echoes = Fields(), Fields()  # the two kinds of header take turns
         self.behind = False  # the latest `read` may have left frames
         self._backlog: deque[tuple[bytes, Phy]] = deque(maxlen=BACKLOG)
         self._awaited: deque[bytes] = deque(maxlen=AWAITED_ECHOES)
@@ -115,7 +114,7 @@ class Radio:
             self._work.result()  # the adapter is the worker's until then; its sockets are left for `tick`
         self._adapter.change(sending)
         self.settings = replace(self.settings, sending=sending)
-        self._rate, self._max_body = None, self.repertoire.max_body
+        self._headers, self._max_body = {}, self.repertoire.max_body
         if self._socket is not None and self._refused - MAC_HEADER > self._max_body:  # none as long will be tried again
             self._refused, self._problem = 0, None
 
@@ -129,8 +128,9 @@ class Radio:
         except OSError as error:
             self._fail(error)
             return batch
-        self.behind, fields = len(packets) == BATCH, self._fields
+        self.behind = len(packets) == BATCH
         for header, frame, at in packets:
+            fields = self._echoes if has_tx_flags(header) else self._heard
             if not fields.find(header):
                 continue
             if fields.sent and self._is_ours(frame):
@@ -180,10 +180,11 @@ class Radio:
         return len(frame) - MAC_HEADER <= self._max_body
 
     def _header_for(self, rate: Phy) -> bytes:
-        if rate is not self._rate:
+        known = self._headers.get(rate.name)
+        if known is None or known[0] is not rate:
             sending = self.settings.sending
-            self._rate, self._header = rate, injection_header(rate, sending.stbc, sending.ldpc)
-        return self._header
+            known = self._headers[rate.name] = rate, injection_header(rate, sending.stbc, sending.ldpc)
+        return known[1]
 
     def write(self, frame: bytes, rate: Phy, now: float) -> None:
         """While the adapter is away a frame is dropped, as if lost on the air."""

@@ -166,6 +166,11 @@ def ht_mbps(packet: bytes, at: int) -> float | None:
     return _HT_MBPS[64 * wide + 32 * short_guard + index]
 
 
+def has_tx_flags(header: bytes) -> bool:
+    """By its first bitmap alone."""
+    return len(header) > 5 and header[5] & 1 << _TX_FLAGS - 8 != 0
+
+
 class Fields:
     """Reads the few fields that the packet path needs. A driver's next header is mostly laid out as its last was."""
 
@@ -176,7 +181,7 @@ class Fields:
 
     def find(self, header: bytes) -> bool:
         """Says whether this is a whole radiotap header. If so, the other methods can read it."""
-        if self._bitmaps and len(header) >= self._length and header.startswith(self._bitmaps):
+        if len(self._bitmaps) > 0 and len(header) >= self._length and header.startswith(self._bitmaps):
             return True
         if (layout := layout_of(header)) is None:
             return False

@@ -1,8 +1,10 @@
 """Telling when the CPU cannot keep up: the packet loop hardly ever rests, be the core slow or taken by others."""
 
-SPAN_SECONDS = 2.0
-LEAST_REST = 0.1  # share of a span
-SPANS = 3  # in a row to change the verdict, so that one stall or one lull does not
+from typing import Final
+
+SPAN_SECONDS: Final = 2.0
+LEAST_REST: Final = 0.1  # share of a span
+SPANS: Final = 3  # in a row to change the verdict, so that one stall or one lull does not
 
 
 class Load:

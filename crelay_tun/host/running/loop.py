@@ -2,10 +2,11 @@
 
 import io
 import math
+import select as selecting
+import time
 from collections.abc import Callable
 from os import write
-from select import select  # unlike epoll's and poll's, its timeout is not rounded up to a millisecond
-from time import monotonic, sleep
+from time import sleep
 from typing import Final
 
 from crelay_tun.host.radio.radio import Radio
@@ -13,6 +14,9 @@ from crelay_tun.host.running.load import Load
 from crelay_tun.host.running.spacing import Spacing
 from crelay_tun.host.status.serving import Mailbox
 from crelay_tun.protocol.node import Node
+
+select: Final = selecting.select  # unlike epoll's and poll's, its timeout is not rounded up to a millisecond
+monotonic: Final = time.monotonic
 
 TUN_BATCH: Final = 32  # packets a turn, so that a flood from the host leaves the radio and the timers their turns
 READ_BYTES: Final = 2400  # more than the largest MTU with Ethernet and VLAN headers
@@ -99,7 +103,7 @@ class Loop:
     def run(self) -> None:
         node, tun, mailbox, readers = self._node, self._tun, self._mailbox, self._readers
         overlay, deliveries, events = node.overlay, node.deliveries, node.events
-        questions = overlay.speed.questions
+        questions, bell = overlay.speed.questions, mailbox.fd
         read = io.FileIO(tun, "r", closefd=False).read  # gives None when empty, where os.read would raise
         routes, spacing = None, Spacing()
         radios: list[Radio] = []
@@ -116,7 +120,7 @@ class Loop:
             if self._changed:
                 self._changed, radios, airs = False, list(self._radios.values()), self._on_air()
                 links = [*[air[0] for air in airs], *readers]
-                watched, others = [tun, mailbox.fd, *links], [tun, mailbox.fd, *readers]
+                watched, others = [tun, bell, *links], [tun, bell, *readers]
             later = monotonic()
             wait = deadline - later
             if not (lively and (ready := self._doze(airs, others, fed, max(0.0, wait)))):
@@ -161,7 +165,7 @@ class Loop:
                     inputs += 1
                 else:
                     backlog = True
-            if mailbox.fd in ready:
+            if bell in ready:
                 mailbox.serve()
                 self.attend_at = now  # a signal rings the same bell
                 if tun not in watched:
@@ -171,7 +175,7 @@ class Loop:
             if now >= radios_due:
                 self._tick_radios(now)
             frames = node.poll(now)
-            if len(frames) > 1 and len(radios) == 1 and not self._changed:
+            if frames and len(radios) == 1 and not self._changed:
                 radios[0].write_all(frames, now)
             else:
                 for index, rate, frame in frames:

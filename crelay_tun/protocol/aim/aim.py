@@ -160,6 +160,10 @@ class Aim:
 
     # What comes in.
 
+    def wants(self, frame: Frame, now: float) -> bool:
+        """Any frame of this mesh while somebody is aiming, and otherwise only beacons."""
+        return now < self._until or frame.kind == wire.BEACON
+
     def hear(
         self,
         index: int,
@@ -170,10 +174,8 @@ class Aim:
         mbps: float | None,
         now: float,
     ) -> None:
-        """Any frame of this mesh."""
+        """A frame that it wants."""
         kind, value = frame.announcements[0] if frame.announcements else (0, b"")
-        if now >= self._until and kind != wire.BEACON:
-            return
         live = neighbours.table.get(frame.label) if believed else None
         beacon = beacons.read(value) if kind == wire.BEACON else None
         hello = kind == wire.HELLO and len(value) >= _HELLO_BYTES

@@ -16,7 +16,7 @@ class Driver:
         self.stuck: Phy | None = None  # the one rate that it sends at, if that is not what it is asked
         self._sent: list[Phy | None] = [None] * REMEMBERED
         self._counters = [-1] * REMEMBERED  # of those frames, modulo 65,536
-        self._obeyed: set[Phy] = set()
+        self._obeyed: dict[str, float] = {}  # Mbit/s, by name
         self._ignored: dict[Phy, int] = {}  # how often in a row
 
     def ask(self, rate: Phy, counter: int, has_data: bool) -> Phy:
@@ -35,17 +35,17 @@ class Driver:
             return
         self._sent[counter % REMEMBERED] = None  # one frame is one piece of evidence
         if _alike(asked.mbps, mbps):
-            if asked in self._obeyed:
+            if asked.name in self._obeyed:
                 return
-            self._obeyed.add(asked)
+            self._obeyed[asked.name] = asked.mbps
             self._ignored.pop(asked, None)
             if self.stuck is None or _alike(self.stuck.mbps, mbps):
                 return
             self._ignored.clear()
         else:
-            self._obeyed.discard(asked)
+            self._obeyed.pop(asked.name, None)
             self._ignored[asked] = min(SURE, self._ignored.get(asked, 0) + 1)
-        obeys = any(not _alike(rate.mbps, mbps) for rate in self._obeyed)
+        obeys = any(not _alike(other, mbps) for other in self._obeyed.values())
         self.stuck = None if obeys or sum(self._ignored.values()) < SURE else RATES.get(real.name, real)
         kept = tuple(rate for rate in self.asked if self._ignored.get(rate, 0) < SURE)
         usable = (self.stuck,) if self.stuck else kept or self.asked

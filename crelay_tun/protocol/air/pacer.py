@@ -42,7 +42,7 @@ class Ticket:
 class Pacer:
     def __init__(self) -> None:
         self.echoes = False  # whether they keep the time
-        self._queue: deque[Ticket] = deque()  # bounded by DEPTH
+        self._queue: list[Ticket] = []  # bounded by DEPTH
         self._queued = 0.0  # seconds of air in it
         self._past: deque[Ticket] = deque(maxlen=AWAITED)  # only reckoned to have left, since a frame was last heard
         self._awaited: deque[Ticket] = deque(maxlen=AWAITED)
@@ -149,7 +149,7 @@ class Pacer:
         """Put back in the queue the frames that were reckoned to have left after this time."""
         while self._past and self._past[-1].end > since:
             ticket = self._past.pop()
-            self._queue.appendleft(ticket)
+            self._queue.insert(0, ticket)
             self._queued += ticket.seconds
         self._past.clear()
 
@@ -173,7 +173,7 @@ class Pacer:
                 ticket.end = end = end + ticket.seconds
 
     def _pop(self) -> Ticket:
-        ticket = self._queue.popleft()
+        ticket = self._queue.pop(0)
         ticket.pending = False
         self._queued = self._queued - ticket.seconds if self._queue else 0.0
         return ticket

@@ -12,7 +12,8 @@ LONGEST_FRAME: Final = 0.007  # seconds; a longer frame outlasts the fade that i
 SHORTEST_BODY: Final = 600  # bytes, however slow the rate
 NEEDED: Final = 0.001  # seconds at stake from which a frame is taken to be sent again until it arrives
 SAFE: Final = 0.995  # a frame's worth from which it is not expected to be damaged
-SAFE_LEVEL, RISKY_LEVEL = 1, 5  # of protection for its announcements
+SAFE_LEVEL: Final = 1  # of protection for such a frame's announcements
+RISKY_LEVEL: Final = 5  # and for any other's
 
 
 class Choice:
@@ -20,6 +21,12 @@ class Choice:
         self.rate, self.body = rate, body
         self.level = level  # 0 where the rate is fixed, like the next
         self.worth = worth  # expected, at the next hop
+
+
+class _Listener:
+    def __init__(self, outlook: Outlook, worths: list[float], weight: float, presence: float) -> None:
+        self.doubts, self.worths = outlook.doubts, worths  # by rate
+        self.weight, self.presence = weight, presence
 
 
 class Rates:
@@ -44,40 +51,45 @@ class Rates:
         """The rate that moves packets furthest for its air time. `ahead` has each forwarder's progress."""
         if self._sized != (body, splits):
             self._size(body, splits)
-        count = len(self.all)
-        missed, gains, direct = [1.0] * count, [0.0] * count, [0.0] * count
+        listeners, direct = [], [0.0] * len(self.all)
         for outlook, progress in ahead:
             db, spread = outlook.forecast(when)
             db -= caution
             worths = self._long.worths(max(self._floor, db) if outlook is next_hop else db, spread)
             if outlook is next_hop:
                 direct = worths
-            there = 1.0 if outlook is next_hop else outlook.presence
-            for i in range(count):
-                gains[i] += missed[i] * there * worths[i] * progress
-                missed[i] *= 1 - there * worths[i]
+            listeners.append(_Listener(outlook, worths, progress, 1.0 if outlook is next_hop else outlook.presence))
         best, most = 0, 0.0
-        for i in range(count):
-            score = gains[i] * self._speeds[i]
+        for i, speed in enumerate(self._speeds):
+            missed, gain = 1.0, 0.0
+            for listener in listeners:
+                worth = listener.worths[i]
+                gain += missed * listener.presence * worth * listener.weight
+                missed *= 1 - listener.presence * worth
+            score = gain * speed
             if score > most and (score := score * next_hop.doubts.get(self.all[i].name, 1.0)) > most:
                 best, most = i, score
         level = SAFE_LEVEL if direct[best] > SAFE and len(ahead) == 1 else RISKY_LEVEL
         return Choice(self.all[best], self._bodies[best], level, direct[best])
 
-    def for_few(self, listeners: list[tuple[Outlook, float]], size: int, caution: float, when: float) -> Phy:
+    def for_few(self, stakes: list[tuple[Outlook, float]], size: int, caution: float, when: float) -> Phy:
         """The rate of least cost for a frame whose loss costs each listener so many seconds. `caution` is in dB."""
-        costs, arrives = [rate.turn(size) for rate in self.all], [1.0] * len(self.all)
-        for outlook, stake in listeners:
+        listeners = []
+        for outlook, stake in stakes:
             db, spread = outlook.forecast(when)
-            for i, worth in enumerate(self._short.worths(max(self._floor, db - caution), spread)):
-                worth *= outlook.doubts.get(self.all[i].name, 1.0)
-                costs[i] += stake * (1 - worth)
-                if stake >= NEEDED and worth < arrives[i]:
-                    arrives[i] = worth
+            listeners.append(_Listener(outlook, self._short.worths(max(self._floor, db - caution), spread), stake, 1.0))
         best, least = self.slowest, math.inf
         for i, rate in enumerate(self.all):
-            if costs[i] < least * arrives[i]:
-                best, least = rate, costs[i] / arrives[i]
+            cost, arrives = rate.turn(size), 1.0
+            for listener in listeners:
+                worth = listener.worths[i]
+                if listener.doubts:
+                    worth *= listener.doubts.get(rate.name, 1.0)
+                cost += listener.weight * (1 - worth)
+                if listener.weight >= NEEDED and worth < arrives:
+                    arrives = worth
+            if cost < least * arrives:
+                best, least = rate, cost / arrives
         return best
 
     def near(self, db: float) -> Phy:

@@ -17,7 +17,9 @@ CLIFFS: Final = {
     "16qam-1/2": (7.4, 1.1), "16qam-3/4": (11.1, 1.0), "64qam-2/3": (14.8, 1.1), "64qam-3/4": (16.3, 1.05),
     "64qam-5/6": (17.8, 1.0),
 }  # fmt: skip
-AT_CLIFF, SLOPE, BEND = 0.01, 2.1, 0.2  # ln(share / AT_CLIFF) = -SLOPE x - BEND x², x widths above the cliff
+AT_CLIFF: Final = 0.01
+SLOPE: Final = 2.1
+BEND: Final = 0.2  # ln(share / AT_CLIFF) = -SLOPE x - BEND x², x widths above the cliff
 DOUBLING_DB: Final = 3.0  # more signal for twice the channel's width, or twice the streams
 DSSS_PREAMBLE_DB, OFDM_PREAMBLE_DB = -4.5, -0.5  # at which half of all frames are noticed
 PREAMBLE_WIDTH_DB: Final = 0.5
@@ -27,7 +29,9 @@ REPAIR_PER_ERROR: Final = 3.5  # bytes for each bad one: two in theory, but the 
 LEGIBLE: Final = 0.09  # share of bad bytes at which half of all frames' announcements can be read
 LONG_BYTES: Final = 2000
 SHORT_BYTES: Final = 120
-LOWEST_DB, HIGHEST_DB, MOST_SPREAD_DB = -12.0, 36.0, 8.0  # beyond these nothing changes that matters
+LOWEST_DB: Final = -12.0  # beyond these three nothing changes that matters
+HIGHEST_DB: Final = 36.0
+MOST_SPREAD_DB: Final = 8.0
 STEP_DB: Final = 0.5  # of the tables
 
 

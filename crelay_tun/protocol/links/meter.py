@@ -59,8 +59,7 @@ class Meter:
         self.signal_dbm, self.mbps = signal, mbps
         if size - MAC_BYTES > self._longest:
             self._longest = size - MAC_BYTES
-        hello = bool(frame.announcements) and frame.announcements[0][0] == wire.HELLO
-        self._gauge.hear(signal, hello or self._following or not self.automatic, now)
+        self._gauge.hear(signal, frame.kind == wire.HELLO or self._following or not self.automatic, now)
         share = 0.0
         if frame.damaged:
             self._damage_at, share = now, 1 / size
@@ -81,8 +80,8 @@ class Meter:
         if not self.automatic:
             self._long_sent += long_gap
             self._short_sent += gap - long_gap
-            self._long_heard += long
-            self._short_heard += not long
+            self._long_heard += int(long)
+            self._short_heard += int(not long)
         weight = 1.0 if long else _SHORT_WEIGHT
         self._exposure += size / FULL_FRAME if long else weight * math.pow((size + 70) / FULL_FRAME, _DAMAGE_GROWTH)
         self._bytes += size

@@ -91,7 +91,8 @@ class Neighbours:
         self._stretch = 1.0
 
     def meter(self, label: int) -> Meter:
-        return self.table[label].meter if label in self.table else self._stranger
+        neighbour = self.table.get(label)
+        return self._stranger if neighbour is None else neighbour.meter
 
     def outlook(self, label: int) -> Outlook | None:
         outlook = self.meter(label).outlook

@@ -1,9 +1,9 @@
 """One round's segments, packed into frames."""
 
-from collections import deque
 from typing import Final
 
-from crelay_tun.coding.blocks import cut, shape
+from crelay_tun.coding.blocks import cut
+from crelay_tun.coding.layout import shape
 from crelay_tun.protocol.air.rates import Choice
 from crelay_tun.protocol.air.timing import HOST_DELAY
 from crelay_tun.protocol.relay.plan import Item
@@ -27,7 +27,7 @@ PROMPT_STAKE: Final = 0.01  # seconds that are lost with a packet that somebody 
 
 class Batch:
     def __init__(self, items: list[Item], route: Route, store: Store, rounds: Rounds) -> None:
-        self.items = deque(items)
+        self.items = items
         self.frames = 0  # sent so far
         self._route, self._store, self._rounds, self._link = route, store, rounds, route.link
         self._bytes = sum(item.length for item in items)
@@ -83,7 +83,7 @@ class Batch:
                 self._note(item, held, choice)
                 small = small and len(held.data) < SMALL_PACKET
             self._bytes -= item.length
-            items.popleft()
+            items.pop(0)
         if headers:
             rounds.sent(self._round, small)
             self.frames += 1

@@ -1,6 +1,10 @@
 """Who holds what: the paper's ACKs. Every report carries all of it, so whoever speaks next propagates any news."""
 
+from typing import Final
+
 from crelay_tun.protocol.wire.constants import SPAN
+
+_count: Final = int.bit_count  # compiled code would look the method up at each call
 
 
 class Holders:
@@ -10,11 +14,11 @@ class Holders:
 
     @property
     def arrived(self) -> int:
-        return self.base + self.have[-1].bit_count()
+        return self.base + _count(self.have[-1])
 
     @property
     def under_way(self) -> int:
-        return (self.have[0] & ~self.have[-1]).bit_count()
+        return _count(self.have[0] & ~self.have[-1])
 
     @property
     def end(self) -> int:
@@ -23,11 +27,11 @@ class Holders:
 
     def reached(self, position: int) -> int:
         """How many packets have come at least this far."""
-        return self.base + self.have[position].bit_count()
+        return self.base + _count(self.have[position])
 
     def backlog(self, position: int) -> int:
         """The packets that wait at a position before the destination."""
-        return (self.have[position] ^ self.have[position + 1]).bit_count()
+        return _count(self.have[position] ^ self.have[position + 1])
 
     def is_at(self, sequence: int, position: int) -> bool:
         """Whether a packet is known to have come at least this far."""
@@ -44,7 +48,7 @@ class Holders:
         have = self.have
         if sequence >= self.base and not have[position] & (bit := 1 << sequence - self.base):
             for at in range(position + 1):
-                have[at] |= bit
+                have[at] = have[at] | bit
             if have[-1] & 1:
                 self._advance(self.base)
         return overrun

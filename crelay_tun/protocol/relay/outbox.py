@@ -93,9 +93,13 @@ class Outbox:
                 waited_for |= due <= now and not stream.small
         if waited_for and bulk:  # a report that a talker waits for does not go at the pace of a long frame
             bulk, self.due = [stream for stream in bulk if stream.small and stream.id not in offers], now
-        if len(bulk) > 1:  # the paper's queue for each next hop, served in turn
-            bulk.sort(key=lambda stream: (self._served.get(stream.next_label, -math.inf), stream.served))
+        if len(bulk) > 1:
+            bulk.sort(key=self._last_served)
         return urgent, bulk, reporting
+
+    def _last_served(self, stream: Stream) -> tuple[float, float]:
+        """The paper's queue for each next hop, served in turn."""
+        return self._served.get(stream.next_label, -math.inf), stream.served
 
     def _start(self, stream: Stream, overlap: bool, draft: Draft, ticket: Ticket, now: float) -> bool:
         """Poll, or begin a round. Says whether the stream has put its section in the frame."""

@@ -9,7 +9,8 @@ from crelay_tun.protocol.relay.store import NOBODY, Store
 from crelay_tun.protocol.wire.constants import MAX_PACKET
 from crelay_tun.protocol.wire.sections import Status
 
-SPARE_ROWS, AGAIN_ROWS = 1, 2  # where rates are chosen a round costs more than rows: added to a repair, and to a second
+SPARE_ROWS: Final = 1  # added to a repair where rates are chosen, since a round costs more than rows
+AGAIN_ROWS: Final = 2  # and to a second repair
 REPAIR_OVERHEAD: Final = 25  # bytes of packet header and status that a repair brings
 
 

@@ -1,7 +1,6 @@
 """The receiver: segments go into records, records are decoded, and decoded packets are checked."""
 
 from collections.abc import Callable
-from hmac import compare_digest
 from typing import Final
 
 from crelay_tun.coding import amps
@@ -56,14 +55,15 @@ class Receiver:
                 self._record(stream, sender, header, frame, 0, now)
         else:
             sizes = [header.length for _, _, header in rest]
-            shares = amps.share_out(errors, [*sizes, len(frame.data) - clean - sum(sizes)])
-            for (stream, sender, header), share in zip(rest, shares, strict=False):
-                self._record(stream, sender, header, frame, share, now)
+            sizes.append(len(frame.data) - clean - sum(size for size in sizes))
+            shares = amps.share_out(errors, sizes)
+            for at, (stream, sender, header) in enumerate(rest):
+                self._record(stream, sender, header, frame, shares[at], now)
 
     def _check(self, stream: Stream, sequence: int, packet: bytes) -> bool:
-        name, body, tag = identity(stream, sequence), packet[:-TAG_BYTES], packet[-TAG_BYTES:]
+        name = identity(stream, sequence)
         for key in self._keys:  # noqa: SIM110, since a generator costs more than the tag
-            if compare_digest(key.packet_tag(name, body), tag):
+            if key.tagged_packet(name, packet):
                 return True
         return False
 
@@ -81,11 +81,10 @@ class Receiver:
         worst = min(length, worst)
         if errors > HOPELESS * header.length or stream.has(sequence):
             return
-        record, data = (
-            stream.record(header, has_data, sender),
-            frame.data[header.offset : header.offset + header.length],
-        )
-        if record is not None and record.add(header, data, worst) and record.parity >= 0:
+        if (record := stream.record(header, has_data, sender)) is None:
+            return
+        data = frame.data[header.offset : header.offset + header.length]
+        if record.add(header, data, worst) and record.parity >= 0:
             self._decode(stream, sender, sequence, record, data[: header.size] if failed else b"", now)
 
     def _decode(self, stream: Stream, sender: int, sequence: int, record: Record, spoilt: bytes, now: float) -> None:

@@ -12,6 +12,21 @@ SPARE: Final = 2  # parity bytes left over that make a decoded block believable
 SURE_ERRORS: Final = 6  # so many corrected errors are believable with none left over: a wrong block is then too rare
 
 
+class _Piece:
+    """Rows start to end - 1, with the errors estimated for the worst block. A lower rank is better."""
+
+    def __init__(self, start: int, end: int, errors: float, rank: int) -> None:
+        self.start, self.end, self.errors, self.rank = start, end, errors, rank
+
+    def outside(self, start: int, end: int) -> "list[_Piece]":
+        """What is left of it without these rows."""
+        return [
+            _Piece(low, high, self.errors * (high - low) / (self.end - self.start), self.rank)
+            for low, high in ((self.start, min(self.end, start)), (max(self.start, end), self.end))
+            if low < high
+        ]
+
+
 class Record:
     def __init__(self, size: int, block: int = BLOCK, overheard: bool = False) -> None:
         self.size, self.overheard = size, overheard
@@ -27,7 +42,7 @@ class Record:
         self._block = block
         self._words: Codewords | None = None  # most records are a packet in two clean pieces, and never need it
         self._data = b""  # until then: the rows from the first, without a gap
-        self._pieces: list[tuple[int, int, float, int]] = []  # start, end, errors, rank; sorted and disjoint
+        self._pieces: list[_Piece] = []  # sorted and disjoint
         self._masked: list[tuple[int, int]] = []  # rows that came only for the blocks then undecoded
 
     @property
@@ -37,7 +52,7 @@ class Record:
     @property
     def parity(self) -> int:
         """The rows held beyond those of the data. Below zero, there is nothing to decode yet."""
-        return sum(end - start for start, end, _, _ in self._pieces) - self.rows
+        return sum(piece.end - piece.start for piece in self._pieces) - self.rows
 
     def announce(self, done: bool) -> None:
         self.announced = done
@@ -48,29 +63,31 @@ class Record:
         if self._every & ~self.decoded & ~header.mask:
             return False  # a repair for another node, which lacks other blocks
         density = errors / (end - start)
-        rank = min(254, round(254 * density)) if errors else 0  # lower is better
+        rank = min(254, round(254 * density)) if errors else 0
         if self._words is None and start * self.blocks == len(self._data) and end <= self.rows:
             self._data += data
-            self._pieces.append((start, end, float(errors), rank))
+            self._pieces.append(_Piece(start, end, float(errors), rank))
             return self._took(errors)
         words = self._codewords()
         # Where segments overlap, the one with fewer errors is used: cut down what is worse, then fill the gaps.
-        pieces, at = [], start
-        for low, high, count, its_rank in self._pieces:
-            if high <= start or low >= end or its_rank < rank:
-                pieces.append((low, high, count, its_rank))
+        kept: list[_Piece] = []
+        for piece in self._pieces:
+            if piece.end <= start or piece.start >= end or piece.rank < rank:
+                kept.append(piece)
             else:
-                cuts = ((low, start), (end, high))
-                pieces += [(a, b, count * (b - a) / (high - low), its_rank) for a, b in cuts if a < b]
-        won = []
-        for low, high, _, _ in [*pieces, (end, end, 0, 0)]:
-            if at < min(low, end):
-                won.append((at, min(low, end), density * (min(low, end) - at), rank))
-            at = max(at, high)
-        if not won:
+                kept += piece.outside(start, end)
+        pieces, at = [], start
+        for piece in kept:
+            if at < (gap_end := min(piece.start, end)):
+                pieces.append(_Piece(at, gap_end, density * (gap_end - at), rank))
+            pieces.append(piece)
+            at = max(at, piece.end)
+        if at < end:
+            pieces.append(_Piece(at, end, density * (end - at), rank))
+        if len(pieces) == len(kept):
             return False
         self.repairs += len(data) if self._pieces and (start >= self.rows or self.failures) else 0
-        self._pieces = sorted(pieces + won)
+        self._pieces = pieces
         words.add(start, end, header.mask, data, rank)
         if header.mask != self._every:
             self._masked.append((start, end))
@@ -85,8 +102,9 @@ class Record:
     def _codewords(self) -> Codewords:
         if self._words is None:
             self._words = Codewords(self.size, self._block)
-            for start, end, _, rank in self._pieces:
-                self._words.add(start, end, self._every, self._data[start * self.blocks : end * self.blocks], rank)
+            for piece in self._pieces:
+                data = self._data[piece.start * self.blocks : piece.end * self.blocks]
+                self._words.add(piece.start, piece.end, self._every, data, piece.rank)
         return self._words
 
     def decode(self, check: Callable[[bytes], bool]) -> bytes | None:
@@ -123,33 +141,26 @@ class Record:
     def status(self) -> Status:
         if self.suspect:
             return 0, ()
-        merged: list[tuple[int, int, float]] = []
-        for start, end, errors, _ in self._pieces:
-            if merged and merged[-1][1] == start:
-                start, _, before = merged.pop()
-                errors += before
-            merged.append((start, end, errors))
-        segments = [(start, end, min(end - start, round(errors))) for start, end, errors in merged[:MAX_SEGMENTS]]
-        return self.decoded, tuple(segments)
+        segments, pieces, errors, rows = [], self._pieces, 0.0, 0
+        for at, piece in enumerate(pieces):  # those that touch make one segment
+            errors, rows = errors + piece.errors, rows + piece.end - piece.start
+            if at + 1 == len(pieces) or pieces[at + 1].start != piece.end:
+                segments.append((piece.end - rows, piece.end, min(rows, round(errors))))
+                errors, rows = 0.0, 0
+        return self.decoded, tuple(segments)[:MAX_SEGMENTS]
 
     def _doubt(self) -> None:
         """Some block was decoded wrongly, and nothing says which: go back to the bytes that came for all of them."""
         self.decoded = self.corrected = 0
         for start, end in self._masked:
             self._codewords().forget(start, end)
-            self._pieces = [
-                (a, b, errors * (b - a) / (high - low), rank)
-                for low, high, errors, rank in self._pieces
-                for a, b in ((low, min(high, start)), (max(low, end), high))
-                if a < b
-            ]
+            self._pieces = [left for piece in self._pieces for left in piece.outside(start, end)]
         self._masked.clear()
 
     def _raise_estimate(self) -> None:
         """Decoding failed, so there are more errors than the parity held can mend."""
         parity = self.parity
         least = parity // 2 + max(2, parity // (4 if self.failures < 3 else 2))
-        short = least - sum(errors for _, _, errors, _ in self._pieces)
+        short = least - sum(piece.errors for piece in self._pieces)
         if short > 0 and parity >= 0:
-            start, end, errors, rank = self._pieces[0]
-            self._pieces[0] = start, end, errors + short, rank
+            self._pieces[0].errors += short

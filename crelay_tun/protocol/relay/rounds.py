@@ -3,7 +3,6 @@
 A report names the round that it follows, which is how a talker knows that a packet not acknowledged was really missed.
 """
 
-import bisect
 import math
 from typing import Final
 
@@ -48,7 +47,7 @@ class Rounds:
         route = self._route
         policy = self.policy = route.small if small else route.usual
         order, timing = route.listeners(talker, policy.thorough), route.timing
-        before = len(order) - bisect.bisect_right(order, route.me)
+        before = sum(1 for at in order if at > route.me)
         slot = end + timing.slot * before
         if not waits:
             return slot

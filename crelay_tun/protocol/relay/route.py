@@ -46,7 +46,8 @@ class Route:
         self.link, self.tellings, self.tuning = link, tellings, tuning
         self._link = link
         self._reach = REACH if tuning.overhearing else 1
-        self.ahead = range(self.me + 1, min(self.last, self.me + self._reach) + 1)
+        self.furthest = min(self.last, self.me + self._reach)  # that a poll or a report can name
+        self.ahead = list(range(self.me + 1, self.furthest + 1))
         self.refresh(channel)
 
     def refresh(self, channel: Channel) -> None:
@@ -58,7 +59,8 @@ class Route:
         options = [forwarders.UNKNOWN] * first + options + [forwarders.UNKNOWN] * after
         self.graph = graph
         hops = [first + to for to in forwarders.next_hops(graph, leg, self.tuning)]
-        self.next = [*range(first), *hops, *range(self.last + 1, len(labels))]  # whom each position counts on
+        # Whom each position counts on.
+        self.next: list[int] = [*range(first), *hops, *range(self.last + 1, len(labels))]
         self.next_hop = self.next[me]
         self.carry = [[option.carry.get(b, 0.0) for b in labels] for option in options]  # at each one's usual rate
         self.hear = [[graph.hear.get(a, {}).get(b, 0.0) for b in labels] for a in labels]  # of short frames

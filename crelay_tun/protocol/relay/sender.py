@@ -78,7 +78,8 @@ class Sender:
             return when
         # A batch moves as one, and a straggler holds up all behind it at the destination. So the forwarder furthest
         # back goes first, and the source starts a new batch last.
-        for at in range(route.me) if self._store.held else range(route.first + 1, route.last):
+        start, stop = (0, route.me) if self._store.held else (route.first + 1, route.last)
+        for at in range(start, stop):
             if route.notice[at][route.me] > self._tuning.audible and self._holders.has_backlog(at):
                 return when + self._tuning.patience * route.timing.frame
         return when
@@ -101,6 +102,9 @@ class Sender:
             return []
         if self._polls and self._has_polled_enough(now):
             return []
+        asked = route.ahead if self._polls < tuning.most_polls and not self._link.automatic else [next_hop]
+        if all(self._rounds.covered[at] >= self._rounds.number for at in asked):
+            return []
         batches: dict[tuple[int, int, int], list[int]] = {}
         for held in self._store.held.values():
             if held.via != NOBODY:
@@ -109,11 +113,7 @@ class Sender:
                 batch[1] += len(held.data) // (REPAIR_SHARE if held.target else 1)
         price = (2 * route.timing.slot + HOST_DELAY) / route.timing.frame * FULL_PACKET * tuning.poll_price
         wanted = []
-        for at in (
-            route.ahead
-            if self._polls < tuning.most_polls and not self._link.automatic
-            else range(next_hop, next_hop + 1)
-        ):
+        for at in asked:
             waste, back = 0.0, min(SUREST, hear[at][me])
             for (via, round_, target), (count, size) in batches.items():
                 if self._rounds.covered[at] < round_ and target in (0, at) and (chance := route.carry[via][at]):

@@ -54,15 +54,18 @@ class Store:
     def mark(self, sequence: int, position: int) -> None:
         if self._holders.mark(sequence, position):
             self._tidy()
-        if position >= self._me:
-            self.records.pop(sequence, None)
-        if position > self._me:
-            self.held.pop(sequence, None)
-            self.statuses.pop(sequence, None)
+        if position >= self._me and sequence in self.records:
+            del self.records[sequence]
+        if position > self._me and sequence in self.held:
+            del self.held[sequence]
+        if position > self._me and sequence in self.statuses:
+            del self.statuses[sequence]
 
     def merge(self, base: int, have: list[int]) -> bool:
-        news = self._holders.merge(base, have)
-        if news:
+        holders = self._holders
+        before = holders.base, holders.have[self._me], holders.have[self._beyond]
+        news = holders.merge(base, have)
+        if before != (holders.base, holders.have[self._me], holders.have[self._beyond]):
             self._tidy()
         return news
 

@@ -222,14 +222,16 @@ class Stream:
 
     def begin_round(self, overlap: bool, now: float) -> Batch:
         route, covered, automatic = self._route, self._rounds.covered, self._link.automatic
-        for rate in self._store.missed(route.next_hop, covered[route.next_hop]) if automatic else ():
-            self._link.missed(self.next_label, rate)
-        for at in range(route.next_hop + 1, route.ahead.stop) if automatic and self.served > -math.inf else ():
-            if covered[at] < self._rounds.number:  # or the rate might go on being chosen for a node that has gone
-                self._link.left_out(self.labels[at], now)
+        if automatic:
+            for rate in self._store.missed(route.next_hop, covered[route.next_hop]):
+                self._link.missed(self.next_label, rate)
+        if automatic and self.served > -math.inf:
+            for at in range(route.next_hop + 1, route.furthest + 1):
+                if covered[at] < self._rounds.number:  # or the rate might go on being chosen for a node that has gone
+                    self._link.left_out(self.labels[at], now)
         budget = 1.0 if self._sender.unheard else route.tuning.turn_seconds / route.timing.frame * FULL_PACKET
         # Bystanders do not report on small urgent rounds, so there their silence shows nothing.
-        least = covered[route.next_hop] if self._rounds.policy.sparing else min(covered[self.me + 1 : route.ahead.stop])
+        least = covered[route.next_hop] if self._rounds.policy.sparing else min([covered[at] for at in route.ahead])
         self._unaware, self.served = self._sender.misses > 1 or least < 0, now
         self._sender.round_began()
         items = plan(route, self._store, budget, covered[route.last] if overlap else None, automatic)

@@ -2,9 +2,8 @@
 
 import math
 import struct
-from hmac import compare_digest
+import zlib
 from typing import Final
-from zlib import crc32
 
 from crelay_tun.coding import amps, envelope
 from crelay_tun.protocol.report import Counters
@@ -14,6 +13,7 @@ from crelay_tun.protocol.wire.draft import Draft
 from crelay_tun.protocol.wire.strangers import Strangers
 from crelay_tun.secure.keys import Keyring
 
+_crc32: Final = zlib.crc32
 _pack_header: Final = struct.Struct(">HHIBB").pack
 HEADER_BYTES: Final = 10
 _SAMPLED_FROM: Final = 200  # bytes of data; for less, the samples cost more than a guess does
@@ -23,7 +23,18 @@ _FCS_PATIENCE: Final = 64  # clean-looking frames without a good FCS, after whic
 class Frame:
     """A frame whose tag was good. Its data may still be damaged, or forged."""
 
-    __slots__ = ("announcements", "counter", "damaged", "data", "hold", "label", "long_count", "samples", "size")
+    __slots__ = (
+        "announcements",
+        "counter",
+        "damaged",
+        "data",
+        "hold",
+        "kind",
+        "label",
+        "long_count",
+        "samples",
+        "size",
+    )
 
     def __init__(self, control: bytes, data: bytes, size: int) -> None:
         self.label: int = control[0] << 8 | control[1]
@@ -32,6 +43,7 @@ class Frame:
         hold = control[9]
         self.hold: float = hold * hold * wire.HOLD_UNIT
         self.announcements = split(control, HEADER_BYTES, len(control) - wire.TAG_BYTES)
+        self.kind = self.announcements[0][0] if self.announcements else 0  # of the first
         kind, value = self.announcements[-1] if self.announcements else (0, b"")
         self.samples = value if kind == wire.SAMPLES and len(value) == 8 else b""
         self.data, self.size, self.damaged = data, size, False
@@ -87,14 +99,13 @@ class Reader:
         if self._strangers.sent(raw):
             self._counters.rejected["foreign"] += 1
             return None
-        whole = crc32(raw) == envelope.CRC_RESIDUE
+        whole = _crc32(raw) == envelope.CRC_RESIDUE
         attempt, legible = 0, whole
         while found := envelope.unwrap(raw, attempt, not whole):
             version, control, data, corrected = found
             if version == wire.VERSION and len(control) >= HEADER_BYTES + wire.TAG_BYTES:
-                body, tag = control[: -wire.TAG_BYTES], control[-wire.TAG_BYTES :]
                 for key in self._keys:
-                    if compare_digest(key.frame_tag(body), tag):
+                    if key.tagged_frame(control):
                         return self._accept(control, data, whole, corrected)
             if whole:
                 break

@@ -1,23 +1,24 @@
 """What a node says of how it hears one neighbour just now."""
 
 import struct
-from typing import Final, NamedTuple
+from typing import Final
 
 from crelay_tun.protocol.wire import constants as wire
-from crelay_tun.protocol.wire.announcements import Malformed, announce
+from crelay_tun.protocol.wire.announcements import Malformed
 
-_READING: Final = struct.Struct(">HBBHH")
+_pack: Final = struct.Struct(">HHBBHH").pack
 _BYTES: Final = 8
 _LOWEST_DB: Final = -16
 _STEPS_A_DB: Final = 4
 
 
-class Reading(NamedTuple):
-    label: int
-    db: float | None  # over the noise; None unless it is of this moment
-    mbps: float  # of the latest frame heard; 0 if the driver does not say
-    counter: int  # of that frame, modulo 65,536
-    longest: int  # bytes of the longest body heard lately
+class Reading:
+    def __init__(self, label: int, db: float | None, mbps: float, counter: int, longest: int) -> None:
+        self.label = label
+        self.db = db  # over the noise; None unless it is of this moment
+        self.mbps = mbps  # of the latest frame heard; 0 if the driver does not say
+        self.counter = counter  # of that frame, modulo 65,536
+        self.longest = longest  # bytes of the longest body heard lately
 
 
 def pack_db(db: float | None) -> int:
@@ -29,9 +30,8 @@ def unpack_db(byte: int) -> float | None:
 
 
 def write(reading: Reading) -> bytes:
-    label, db, mbps, counter, longest = reading
-    halves = round(2 * mbps)
-    return announce(wire.READING, _READING.pack(label, pack_db(db), halves * (halves < 256), counter & 0xFFFF, longest))
+    head, db, halves = wire.READING << 11 | _BYTES, pack_db(reading.db), round(2 * reading.mbps)
+    return _pack(head, reading.label, db, halves if halves < 256 else 0, reading.counter & 0xFFFF, reading.longest)
 
 
 def label_of(value: bytes) -> int:

@@ -79,7 +79,7 @@ def write_acks(base: int, covered: int, have: list[int]) -> bytes:
             further |= exactly
             for bit in range(number.bit_length()):
                 if number >> bit & 1:
-                    planes[bit] |= exactly
+                    planes[bit] = planes[bit] | exactly
     width = (further.bit_length() + 7) // 8
     body = b"".join([plane.to_bytes(width, "little") for plane in planes])
     return announce(wire.ACKS, _pack_words(base, covered) + body)
@@ -87,8 +87,8 @@ def write_acks(base: int, covered: int, have: list[int]) -> bytes:
 
 def read_acks(value: bytes, forwarders: int) -> tuple[int, int, list[int]]:
     count = forwarders.bit_length()
-    width, odd = divmod(len(value) - 4, count)
-    if odd or not 0 <= width <= wire.SPAN // 8:
+    width = (len(value) - 4) // count
+    if 4 + width * count != len(value) or not 0 <= width <= wire.SPAN // 8:
         raise Malformed("acknowledgements of a wrong length")
     base, covered = value[0] << 8 | value[1], value[2] << 8 | value[3]
     have = [0] * forwarders

@@ -57,7 +57,8 @@ def test_link_state_to_the_byte():
 def test_a_reading_to_the_byte():
     reading = readings.Reading(0x42, 7.25, 19.5, 0x0304, 2280)
     assert readings.write(reading).hex() == "6808" + "00425d27030408e8"
-    assert readings.read(readings.write(reading)[2:] + b"later") == reading
+    read = readings.read(readings.write(reading)[2:] + b"later")
+    assert (read.label, read.db, read.mbps, read.counter, read.longest) == (0x42, 7.25, 19.5, 0x0304, 2280)
 
 
 def test_a_whole_frame_to_the_byte():
