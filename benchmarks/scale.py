@@ -21,6 +21,7 @@ import types
 from collections import Counter
 from ipaddress import ip_interface
 
+from crelay_tun.coding import envelope
 from crelay_tun.host.errors import UserError
 from crelay_tun.lab.medium import Aired
 from crelay_tun.lab.sim.bounds import choose_flows
@@ -34,7 +35,10 @@ from crelay_tun.protocol.node import Node
 from crelay_tun.protocol.phy import RATES
 from crelay_tun.protocol.settings import Settings
 from crelay_tun.protocol.view import Member, Reception
+from crelay_tun.protocol.wire import constants as wire
 from crelay_tun.protocol.wire import linkstate
+from crelay_tun.protocol.wire.announcements import split
+from crelay_tun.protocol.wire.frames import HEADER_BYTES
 from crelay_tun.protocol.wire.linkstate import LinkState
 from crelay_tun.secure.keys import Keyring, MeshKey
 
@@ -43,6 +47,7 @@ PATIENCE = 300.0  # seconds to wait for that
 REST = 60.0  # seconds from then until the mesh counts as idle
 CHANGES = 20  # of link state, two seconds apart
 NETWORK = 10 << 24
+KINDS = {wire.LINK_STATE: "link_state", wire.SUMMARY: "summary", wire.CHALLENGES: "meeting", wire.ANSWERS: "meeting"}
 
 
 def large_terrain(nodes: int, seed: int) -> Topology:
@@ -54,6 +59,18 @@ def large_terrain(nodes: int, seed: int) -> Topology:
     return landscape(places, rng, f"county-{nodes}")
 
 
+def divide(aired: Aired, sim: Simulation) -> Counter[str]:
+    """A frame's seconds of air, shared among its announcements by their lengths."""
+    found, sizes = envelope.unwrap(aired.frame, 0, False), Counter[str]()
+    if found is None or (sim.authority and envelope.name_of(aired.frame) == sim.authority.realm.door.name):
+        return Counter({"door": aired.end - aired.start})
+    for kind, value in split(found[1], HEADER_BYTES, len(found[1]) - wire.TAG_BYTES):
+        size = 2 + len(linkstate.Proof(value).body) if kind == wire.LINK_STATE and sim.authority else len(value)
+        sizes[KINDS.get(kind, "hello")] += 2 + size
+        sizes["certificate"] += len(value) - size
+    return Counter({kind: (aired.end - aired.start) * size / sizes.total() for kind, size in sizes.items() if size})
+
+
 def converge(sim: Simulation, idle_seconds: float) -> dict[str, object]:
     mesh = sim.topology
     pairs = [(flow.source, sim.settings[flow.goal].id) for flow in choose_flows(mesh, hops=(1, len(mesh.nodes)))]
@@ -61,9 +78,12 @@ def converge(sim: Simulation, idle_seconds: float) -> dict[str, object]:
     def routed() -> float:
         return sum(source in sim.hosts and goal in sim.node(source).mesh.members for source, goal in pairs) / len(pairs)
 
+    kinds = Counter[str]()
+    sim.medium.watchers.append(lambda aired: kinds.update(divide(aired, sim)))
     seconds = sim.run_until(lambda: routed() >= ROUTED, PATIENCE, step=0.5)
     sim.run(REST)
     starting = sim.totals()["air_seconds.control"]
+    starting_kinds = kinds.copy()
 
     # A node's air is taken while it sends, and while anyone that it senses does.
     sensed, until = Counter[str](), dict.fromkeys(mesh.nodes, 0.0)
@@ -88,6 +108,8 @@ def converge(sim: Simulation, idle_seconds: float) -> dict[str, object]:
         "hidden": sim.conditions.hidden,
         "seconds_to_routes": seconds and round(seconds, 1),
         "control_seconds_to_idle": round(starting, 1),
+        "control_seconds_to_idle_by_kind": {kind: round(each, 1) for kind, each in starting_kinds.most_common()},
+        "idle_seconds_by_kind": {kind: round(each, 2) for kind, each in (kinds - starting_kinds).most_common()},
         "routed_at_end": round(routed(), 4),
         "idle_air_worst": round(max(sensed.values()) / idle_seconds, 4),
         "idle_air_worst_by_minute": minutes,

@@ -36,6 +36,7 @@ class Database:
         self._expires: dict[int, float] = {}
         self._installed: dict[int, float] = {}
         self._bytes = 0
+        self._steps: dict[int, int] = {}  # by id: what its latest link state did to the digest
 
     @property
     def stretch(self) -> float:
@@ -72,6 +73,13 @@ class Database:
         """Whether some link leads from a node whose own link state is missing."""
         return any(label not in self.labelled for state in self.states.values() for label in state.links)
 
+    def lacking(self, digest: int) -> list[int]:
+        """The one or two nodes whose latest link states would bring this digest up to date, if there are such."""
+        nodes, apart = {step: node for node, step in self._steps.items()}, digest ^ self.digest
+        if apart in nodes:
+            return [nodes[apart]]
+        return next(([node, nodes[apart ^ step]] for step, node in nodes.items() if apart ^ step in nodes), [])
+
     def install(self, state: LinkState, lifetime: float, now: float) -> None:
         node, old = state.member.id, self.states.get(state.member.id)
         self.reshaped |= (
@@ -80,12 +88,14 @@ class Database:
             or any((old.links | state.links)[label].erasure < GOOD for label in old.links.keys() ^ state.links.keys())
             or _shape(old) != _shape(state)
         )
+        before = self.digest
         self._remove(node)
         self.states[node], self._expires[node], self._installed[node] = state, now + lifetime, now
         rival = self.labelled.get(state.label)
         if rival is None or node < rival.member.id:
             self.labelled[state.label] = state
         self.digest ^= zlib.crc32(state.body)
+        self._steps[node] = self.digest ^ before
         self._bytes += len(state.body)
         self.changed = now
         self._on_install(node, old is None, now)
@@ -106,7 +116,7 @@ class Database:
                 return None
             if node == self.own_id:
                 return state
-            if known is None and len(self.states) >= MAX_NODES:
+            if known is None and self.room <= 0:
                 self.refused = now
             elif lifetime:
                 self.install(state, lifetime, now)
@@ -140,7 +150,7 @@ class Database:
     def _remove(self, node: int) -> None:
         self.version += 1
         if old := self.states.pop(node, None):
-            del self._expires[node], self._installed[node]
+            del self._expires[node], self._installed[node], self._steps[node]
             self.digest ^= zlib.crc32(old.body)
             self._bytes -= len(old.body)
             if self.labelled.get(old.label) is old:

@@ -1,7 +1,8 @@
 """The flooding of link state on one channel.
 
 News is passed on only while some neighbour has probably missed it and nobody better placed has sent it. What that
-leaves out is found by the digest in each hello, and mended through summaries.
+leaves out is found by the digest in each hello, and mended through summaries. In a large mesh those are long and rare,
+so there a digest that is one or two link states behind is answered directly, and all who hear a summary learn from it.
 """
 
 import math
@@ -11,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Final
 
 from crelay_tun.protocol.links.database import Database
+from crelay_tun.protocol.links.neighbours import MAX_NEIGHBOURS
 from crelay_tun.protocol.members.roster import Roster
 from crelay_tun.protocol.wire import constants as wire
 from crelay_tun.protocol.wire import linkstate
@@ -27,8 +29,9 @@ FAINT, WELL = (
     0.15,
     0.5,
 )  # chances of being heard, from which a neighbour is sent news; and in a large mesh, sent it again
+RUSH: Final = 8  # pieces of news waiting: more than the coming or going of one node brings
 SUMMARY_NODES: Final = 100  # in one announcement
-MOST_WANTED: Final = 16  # certificates asked for in one frame
+MOST_WANTED: Final = 16  # link states asked for in one frame
 _RANGE: Final = struct.Struct(">II")
 _ENTRY: Final = struct.Struct(">IH")  # the high half of an id, the low half of a sequence number
 
@@ -47,8 +50,9 @@ class Flood:
     def __init__(self, database: Database, roster: Roster, rng: random.Random) -> None:
         self.due = math.inf
         self._database, self._roster, self._rng = database, roster, rng
-        self._wanted: set[int] = set()  # nodes whose link state came without a certificate that is lacking
+        self._wanted: set[int] = set()  # the high halves of ids whose link state, or certificate, a neighbour has
         self._news: dict[int, _News] = {}  # by id
+        self._explained: dict[int, int] = {}  # by label: the digest last answered without a summary
         self._summary_from = 0
         self._rests_until = -math.inf
 
@@ -71,9 +75,10 @@ class Flood:
             return None
         if former := self._database.take(value, now):
             return former
-        if self._roster.lacks(node, value) and len(self._wanted) < MOST_WANTED:
-            self._wanted.add(node)
-            self.due = min(self.due, max(self._rests_until, now + JITTER * self._rng.uniform(1, 3)))
+        if self._roster.lacks(node, value):
+            self._want(node >> 32, now)
+        else:
+            self._wanted.discard(node >> 32)
         news = self._news.get(node)
         if news and node in self._database.states and (not news.introduce or self._roster.introduces(value)):
             news.asked = False
@@ -89,9 +94,10 @@ class Flood:
         chances = {label: self._database.hearing(own_label, label) or 0.3 for label in neighbours}
         insisted = {label: chance for label, chance in chances.items() if self._insists(label, chance)}
         size = draft.size
-        while self._wanted and draft.room(2 + _RANGE.size) >= 0:
-            if (node := self._wanted.pop()) not in self._database.states:  # a summary of this id alone, and empty
-                draft.announce(announce(wire.SUMMARY, _RANGE.pack(node >> 32, node >> 32)), "control")
+        while self._wanted and draft.room(2 + _RANGE.size + _ENTRY.size) >= 0:
+            high = self._wanted.pop()
+            held = [node for node in self._database.states if node >> 32 == high]
+            draft.announce(self._summary(high, high, held[:1]), "control")
         for node, news in list(self._news.items()):
             if news.due > now + JITTER / 2:
                 continue
@@ -118,9 +124,12 @@ class Flood:
         self.due = max(self._rests_until, min((news.due for news in self._news.values()), default=math.inf))
 
     def _insists(self, label: int, chance: float) -> bool:
-        """Whether to repeat news for a neighbour. A large mesh leaves that to those whom it hears better."""
+        """Whether to repeat news for a neighbour. A large mesh leaves that to those whom it hears better.
+
+        In a rush of news, as after a power cut, it is left to the best: one summary then mends many misses.
+        """
         state = self._database.labelled.get(label)
-        if self._database.stretch == 1 or chance >= WELL or state is None:
+        if self._database.stretch == 1 or state is None or (chance >= WELL and len(self._news) < RUSH):
             return True
         return all(1 - link.short_erasure <= chance for link in state.links.values())
 
@@ -130,9 +139,10 @@ class Flood:
         nodes = sorted(node for node in self._database.states if node >> 32 >= first)
         last = nodes[SUMMARY_NODES - 1] >> 32 if len(nodes) > SUMMARY_NODES else 0xFFFFFFFF
         self._summary_from = last + 1 & 0xFFFFFFFF
-        entries = (
-            _ENTRY.pack(node >> 32, self._database.states[node].sequence & 0xFFFF) for node in nodes[:SUMMARY_NODES]
-        )
+        return self._summary(first, last, nodes[:SUMMARY_NODES])
+
+    def _summary(self, first: int, last: int, nodes: list[int]) -> bytes:
+        entries = [_ENTRY.pack(node >> 32, self._database.states[node].sequence & 0xFFFF) for node in nodes]
         return announce(wire.SUMMARY, _RANGE.pack(first, last) + b"".join(entries))
 
     def compare(self, value: bytes, delay: float, now: float) -> None:
@@ -146,6 +156,39 @@ class Flood:
                 known = theirs.get(node >> 32)
                 if known is None or 0 < (state.sequence - known) & 0xFFFF < 0x8000:
                     self.offer(node, now + delay, known is None)
+        if self._database.stretch > 1 and first != last and not self._news:  # else it is likely on its way
+            self._want_newer(theirs, now)
+
+    def explain(self, digest: int, sender: int, delay: float, now: float) -> bool:
+        """Offer, after a delay, what a neighbour's digest shows it to lack. Says whether that should be all.
+
+        It is trusted once: CRCs are linear, so like changes to two link states look the same.
+        """
+        nodes = self._database.lacking(digest) if self._database.stretch > 1 else []
+        for node in nodes:
+            self.offer(node, now + delay)
+        if not nodes or self._explained.get(sender) == digest:
+            return False
+        if len(self._explained) >= MAX_NEIGHBOURS:
+            self._explained.clear()
+        self._explained[sender] = digest
+        return True
+
+    def _want_newer(self, theirs: dict[int, int], now: float) -> None:
+        held = {node >> 32: state.sequence for node, state in self._database.states.items()}
+        revoked = {node >> 32 for node in self._roster.revoked}
+        for high, sequence in theirs.items():
+            known = held.get(high)
+            if known is None:
+                if high not in revoked and self._database.room > 0:
+                    self._want(high, now)
+            elif 0 < (sequence - known) & 0xFFFF < 0x8000:
+                self._want(high, now)
+
+    def _want(self, high: int, now: float) -> None:
+        if len(self._wanted) < MOST_WANTED:
+            self._wanted.add(high)
+            self.due = min(self.due, max(self._rests_until, now + JITTER * self._rng.uniform(1, 3)))
 
     def _schedule(self, node: int, now: float) -> _News:
         news = self._news.get(node)

@@ -136,15 +136,14 @@ class Greeter:
                     self._origin.overtake(former, now)
                     self._look_soon(now)
             elif kind == wire.SUMMARY:
-                # Whoever it hears best answers first, and the others then need not.
-                chance = self._database.hearing(self._origin.label, frame.label)
-                self._flood.compare(value, 4 * JITTER * (1 - chance), now)
+                self._flood.compare(value, self._delay(frame.label), now)
         if hello and neighbour:
             if frame.label == self._origin.label and hello[0] < self._origin.member.id:
                 self._origin.relabel()
             neighbour.promised(max(INTERVAL, hello[2] / 4), number, port)
-            if hello[1] != self._database.digest and hello[0] not in self._revoked and self._may_summarise(now):
-                self._summary_wanted = True
+            differs = hello[1] != self._database.digest and hello[0] not in self._revoked
+            if differs and not self._flood.explain(hello[1], frame.label, self._delay(frame.label), now):
+                self._summary_wanted |= self._may_summarise(now)
         return told
 
     def lose(self, label: int, goal: int, now: float) -> None:
@@ -189,6 +188,10 @@ class Greeter:
 
     def hurry_hello(self, now: float) -> None:
         self._hello_at = min(self._hello_at, now)
+
+    def _delay(self, label: int) -> float:
+        """Before offering what a neighbour lacks. Whoever it hears best goes first, and the others then need not."""
+        return 4 * JITTER * (1 - self._database.hearing(self._origin.label, label))
 
     def _told(self, label: int) -> float | None:
         state = self._database.labelled.get(label)

@@ -1,6 +1,7 @@
 """Meeting neighbours, measuring links, flooding, and routes that follow."""
 
 import dataclasses
+import math
 from collections import Counter
 
 import pytest
@@ -282,6 +283,54 @@ def test_a_large_mesh_renews_link_state_seldom_unless_some_node_would_drop_it(bo
     air.run(1250)
     assert bool(link_states(air)) == renewed
     assert air.path("a", "b") == "ab"
+
+
+def renew(air, name, sequences):
+    """One node gets newer link states of some far nodes, and its flood of them is lost."""
+    held = air.nodes[name]._discovery.database
+    for number, sequence in sequences.items():
+        member = held.states[number << 32].member
+        value = linkstate.write(member, sequence, number, RATES["1"], (), 2280, {})
+        held.install(linkstate.read(value), 60_000, air.now)
+    air.fault = lambda sent, _: False if any(kind == wire.LINK_STATE for kind, _ in sent.frame.announcements) else None
+    air._poll(name)
+    air.run(2)
+    air.fault = None
+    air.log.clear()
+
+
+def agree(air):
+    return len({node._discovery.database.digest for node in air.nodes.values()}) == 1
+
+
+def summaries(air, name):
+    sent = [each.frame for each in air.log if each.sender == name]
+    return [value for frame in sent for kind, value in frame.announcements if kind == wire.SUMMARY]
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_in_a_large_mesh_one_hello_shows_what_a_neighbour_has_just_missed(count):
+    air = crowded(256)
+    renew(air, "a", {number: 1 << number for number in range(1, count + 1)})
+    assert not agree(air)
+    air.run(21)  # one hello, where summaries would take three
+    assert agree(air) and not summaries(air, "a")
+
+
+def test_a_digest_that_seems_to_show_another_link_state_than_was_missed_still_leads_to_a_summary():
+    air = crowded(64)
+    for name, sequences in (("a", {1: 2, 2: 2}), ("b", {2: 2})):  # both make the same step in the digest
+        renew(air, name, sequences)
+    air.run(30)
+    assert air.nodes["b"]._discovery.database.states[1 << 32].sequence == 2
+
+
+def test_in_a_large_mesh_a_node_asks_for_what_a_neighbours_summary_shows_it_to_lack():
+    air = crowded(64)
+    renew(air, "a", {number: 1 << number for number in range(1, 6)})
+    air.nodes["b"]._discovery._greeters[0]._summarised = math.inf  # so that only a's summary can help
+    air.run(20)
+    assert agree(air) and [len(value) for value in summaries(air, "b")] == [14] * 5
 
 
 def test_a_town_on_one_channel_spends_little_of_it_on_control():
