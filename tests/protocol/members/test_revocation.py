@@ -85,6 +85,8 @@ def test_in_a_lossy_office_the_revoked_relay_of_a_transfer_is_shut_out_and_the_t
     print(f"seed {seed}: last delivery {max(stolen) - told:.2f} s after the notice, longest stall {stall:.2f} s")
     assert max(stolen) < told + 2
     assert stall < 1
+    if burst == FULL:  # a faint node's knocks must find a gap
+        sim.run_until(lambda: all(sim.node(name).membership.own.news == news for name in others), 12 - seconds)
     rings = [sim.node(name).keys.accepted for name in others]
     assert all(ring[-1] == MeshKey(news.secret) and len(ring) == (1 if seconds == WHOLE else 2) for ring in rings)
     assert MeshKey(news.secret) not in sim.node(thief).keys.accepted
