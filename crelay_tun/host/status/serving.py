@@ -5,14 +5,16 @@ import os
 import socket
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
+from crelay_tun.host.status.client import peer_uid
+
 T = TypeVar("T")
 
-MAX_CLIENTS = 16  # of one listener; a newcomer displaces the oldest, so idle connections lock nobody out
+MAX_CLIENTS = 16  # of one listener; a newcomer displaces one, so idle connections lock nobody out
 CLIENT_SECONDS = 10.0  # for one read or write
 CPU_SHARE = 0.2  # of one core, for all work beside the packet loop
 CPU_BURST_SECONDS = 0.25  # that may be spent at once, so that occasional work never waits
@@ -77,7 +79,7 @@ class Listener:
         self, bound: socket.socket, serve: Callable[[socket.socket], None], log: Callable[[str, bool], None]
     ) -> None:
         self._socket, self._serve, self._log = bound, serve, log
-        self._clients: list[socket.socket] = []
+        self._clients: dict[socket.socket, int | str] = {}  # oldest first, each with its user or host
         self._room = threading.Condition()
         self._closed = False
         bound.listen(MAX_CLIENTS * 4)
@@ -91,21 +93,26 @@ class Listener:
     def _accept(self) -> None:
         while not self._closed:
             try:
-                client, _ = self._socket.accept()
+                client, address = self._socket.accept()
             except OSError:
                 time.sleep(0.1)  # closed, or out of descriptors
                 continue
             client.settimeout(CLIENT_SECONDS)
             with self._room:
                 if len(self._clients) >= MAX_CLIENTS:
-                    _hang_up(self._clients[0])
+                    _hang_up(self._most_spare())
                     self._room.wait_for(lambda: len(self._clients) < MAX_CLIENTS)
-                self._clients.append(client)
+                self._clients[client] = peer_uid(client) if client.family == socket.AF_UNIX else address[0]
             try:
                 threading.Thread(target=self._attend, args=(client,), name="client", daemon=True).start()
             except RuntimeError:  # the system allows no more threads
                 self._dismiss(client)
             time.sleep(0.002)  # a storm of connections must not take the interpreter from the loop
+
+    def _most_spare(self) -> socket.socket:
+        """The oldest connection of whoever has most, so that nobody can end another's speed test."""
+        counts = Counter(self._clients.values())
+        return max(self._clients, key=lambda client: counts[self._clients[client]])
 
     def _attend(self, client: socket.socket) -> None:
         try:
@@ -119,7 +126,7 @@ class Listener:
 
     def _dismiss(self, client: socket.socket) -> None:
         with self._room:
-            self._clients.remove(client)
+            del self._clients[client]
             client.close()
             self._room.notify()
 
