@@ -1,11 +1,8 @@
 """Which program is likely to be changing the mesh's interface, and how to make it stop."""
 
-import contextlib
-from pathlib import Path
+from crelay_tun.host import processes
 
-PROCESSES = Path("/proc")
-
-# By process name, which the kernel cuts to 15 bytes; likeliest first.
+# By process name, likeliest first.
 _MANAGERS = {
     "NetworkManager": ("NetworkManager", "run `nmcli device set {} managed no`"),
     "connmand": ("ConnMan", "start connmand with `--nodevice={}`"),
@@ -16,10 +13,7 @@ _MANAGERS = {
 
 
 def fight(interface: str, damage: str, seconds: float) -> str:
-    running = set()
-    for name in PROCESSES.glob("[0-9]*/comm"):
-        with contextlib.suppress(OSError):
-            running.add(name.read_text(errors="replace").strip())
+    running = processes.running()
     known = (f"it is probably {name}: {how}" for process, (name, how) in _MANAGERS.items() if process in running)
     advice = next(known, "`ip -ts monitor dev {}` shows when it happens").format(interface)
     return f"another program has {damage} again and again, so that is now put right only every {seconds:g} s; {advice}"

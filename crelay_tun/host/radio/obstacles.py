@@ -3,8 +3,9 @@
 import contextlib
 from pathlib import Path
 
+from crelay_tun.host import processes
+
 ADAPTERS = Path("/sys/class/ieee80211")
-PROCESSES = Path("/proc")
 
 # By process name, likeliest first, with the way to make each leave an interface alone.
 _MANAGERS = {
@@ -36,10 +37,7 @@ def soft_block(interface: str, switch: str = "wifi") -> str:
 
 def managers(interface: str) -> list[tuple[str, str]]:
     """Each such program that is running, and its remedy."""
-    running = set()
-    for name in PROCESSES.glob("[0-9]*/comm"):
-        with contextlib.suppress(OSError):
-            running.add(name.read_text(errors="replace").strip())
+    running = processes.running()
     return [(program, remedy.format(interface)) for program, remedy in _MANAGERS.items() if program in running]
 
 

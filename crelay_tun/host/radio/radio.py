@@ -18,8 +18,6 @@ from crelay_tun.host.radio.settings import Log, RadioSettings, RadioState, Reper
 from crelay_tun.host.radio.waker import open_waker
 from crelay_tun.protocol.phy import Outgoing, Phy
 
-__all__ = ["Heard", "Radio", "RadioSettings", "RadioState"]
-
 # A frame, its signal in dBm, Mbit/s, when it arrived (infinite if that is not known), whether it is our own echo.
 Heard = tuple[bytes, int | None, float | None, float, bool]
 

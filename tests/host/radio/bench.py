@@ -15,12 +15,13 @@ from dataclasses import replace
 
 import pytest
 
+from crelay_tun.host import processes
 from crelay_tun.host.radio import netdev, nl80211, obstacles, scan, survey
 from crelay_tun.host.radio.channels import Channel, Tuning, Wiphy
 from crelay_tun.host.radio.netlink import alias
 from crelay_tun.host.radio.nl80211 import MONITOR, Interface, Usage
-from crelay_tun.host.radio.radio import Radio, RadioSettings
-from crelay_tun.host.radio.settings import Sending
+from crelay_tun.host.radio.radio import Radio
+from crelay_tun.host.radio.settings import RadioSettings, Sending
 from crelay_tun.lab.emulated.devices import open_tun
 from crelay_tun.lab.emulated.namespaces import UnavailableError, leave_host
 from crelay_tun.protocol.phy import RATES
@@ -164,7 +165,7 @@ class Kernel:
         monkeypatch.setattr(netdev, "driver", lambda name: self.driver)
         monkeypatch.setattr(netdev, "permanent_address", lambda device: self.address if self.has(device) else b"others")
         monkeypatch.setattr(obstacles, "ADAPTERS", folder)
-        monkeypatch.setattr(obstacles, "PROCESSES", folder)
+        monkeypatch.setattr(processes, "PROCESSES", folder)
 
     def has(self, device):
         return device.index in self.taps

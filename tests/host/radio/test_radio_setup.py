@@ -5,8 +5,7 @@ import pytest
 from crelay_tun.host.errors import UserError
 from crelay_tun.host.radio import channels, netdev, netlink, original
 from crelay_tun.host.radio.channels import Tuning
-from crelay_tun.host.radio.radio import RadioState
-from crelay_tun.host.radio.settings import Sending
+from crelay_tun.host.radio.settings import RadioState, Sending
 from crelay_tun.protocol.phy import RATES
 from tests.host.radio.bench import STATION, WIPHY, Kernel, Rig, isolated
 

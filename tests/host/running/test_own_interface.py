@@ -12,6 +12,7 @@ from fnmatch import fnmatch
 
 import pytest
 
+from crelay_tun.host import processes
 from crelay_tun.host.device import culprits, keeper
 from crelay_tun.host.settings.config import DEFAULT_INTERFACE
 from crelay_tun.lab.emulated.station import COMMAND, wait_for
@@ -218,7 +219,7 @@ def test_the_shipped_files_keep_network_managers_off_the_default_names():
 
 
 def test_the_likely_program_is_named(monkeypatch, tmp_path):
-    monkeypatch.setattr(culprits, "PROCESSES", tmp_path)
+    monkeypatch.setattr(processes, "PROCESSES", tmp_path)
     assert "monitor dev hill" in culprits.fight("hill", "set hill down", 30)
     os.mkdir(tmp_path / "7")
     (tmp_path / "7/comm").write_text("systemd-network\n")
