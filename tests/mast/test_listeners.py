@@ -17,4 +17,4 @@ def test_orders_in_quick_succession_hold_only_a_few_threads_and_sockets():
     assert not any(tcp.serve("absent", bytes(8), bool) for _ in range(50))
     assert 2 <= sum(bool(serve()) for _ in range(50)) <= 4
     over.set()
-    wait_for(serve, "room for another test", 20)
+    wait_for(serve, "room for another test")

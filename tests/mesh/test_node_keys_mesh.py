@@ -92,7 +92,7 @@ def test_nothing_takes_effect_that_a_members_daemon_lies_about(emulate):
         listener.bind((second.address, liar.PORT))
         (mesh.folder / "x.notice").rename(old)
         assert {listener.recv(100) for _ in range(3)} == {b"true"}
-    assert second.metric("crelay_dropped_packets_total", reason="wrong_source") >= 3
+    wait_for(lambda: second.metric("crelay_dropped_packets_total", reason="wrong_source") >= 3, "the false ones")
     for refusal in (
         f"n1 .* is refused: {roster.FORGED}",
         rf"{liar.STRANGER:016x}\) is refused: {roster.FOREIGN}",

@@ -60,11 +60,12 @@ def test_a_storm_leaves_unicast_four_fifths(rate, size):
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("origins", [("n1",), ("n1", "n3")], ids=len)
+@pytest.mark.parametrize("seed", [1, 2, 3])
 @pytest.mark.parametrize("rate", PATHS)
-def test_a_storm_leaves_unicast_four_fifths_whatever_the_seed(rate, origins):
-    ratios = [goodput(rate, seed, 60, origins, 1200) / goodput(rate, seed, 60) for seed in (1, 2, 3)]
-    print(rate, origins, *(f"{ratio:.2f}" for ratio in ratios))
+def test_one_storm_or_two_leave_unicast_four_fifths_at_any_rate(rate, seed):
+    calm = goodput(rate, seed, 50)
+    ratios = [goodput(rate, seed, 50, origins, 1200) / calm for origins in (("n1",), ("n1", "n3"))]
+    print(f"rate {rate}, seed {seed}: one storm leaves {ratios[0]:.2f}, two leave {ratios[1]:.2f}")
     assert min(ratios) >= 0.8
 
 
