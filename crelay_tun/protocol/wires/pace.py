@@ -33,6 +33,7 @@ LEAST_RATE: Final = 2000.0  # bytes a second
 HOST_SECONDS: Final = 0.012  # that the window allows for the two hosts' batches and delayed acknowledgements
 BURST_SECONDS: Final = 0.002  # of sending, at once after a pause
 LATE_SECONDS: Final = 0.01  # that are made up for when the host wakes late
+LATE_TRIPS: Final = 0.5  # or so much of a round trip: what is not made up lowers the measured rate, round after round
 STEP_SECONDS: Final = 0.001  # between wakings, at least
 MOST_MADE_UP: Final = 0.2  # of random loss; with more, the slower round might no longer be below the path's rate
 GENTLE_MEMORY: Final = 400  # datagrams over which random loss is taken
@@ -69,7 +70,7 @@ class Pace:
 
     def allowance(self, load: int, now: float) -> int:
         """The bytes that may be sent now, with so many under way. One datagram may overdraw it."""
-        seconds = LATE_SECONDS if self._dry_since == inf else BURST_SECONDS
+        seconds = max(LATE_SECONDS, LATE_TRIPS * self.delay) if self._dry_since == inf else BURST_SECONDS
         most = max(float(LEAST_WINDOW), self._credit, seconds * self._sending)
         self._credit = min(most, self._credit + (now - self._credit_at) * self._sending)
         self._credit_at = now

@@ -87,6 +87,15 @@ def test_on_a_long_lossy_path_a_transfers_start_waits_for_no_repair_and_the_rest
     assert sum(sender == "a" for sender, _ in cable.seen) < 200 * 1.2
 
 
+def test_hosts_that_keep_waking_late_do_not_wear_the_rate_down():
+    air, _ = pair(Path(mbps=3, delay=0.05))
+    air.offer("a", "b", 4, 2)
+    for _ in range(60):
+        air.offer("a", "b", 12, 0.02)
+        air.now += 0.04
+    assert air.wire("a").mbps > 2.7
+
+
 def test_the_pace_follows_a_path_that_slows_and_recovers():
     air, cable = pair(Path(mbps=2, delay=0.01, buffer=5))
     for mbps in (2, 0.5, 2):
