@@ -10,6 +10,7 @@ from crelay_tun.protocol.view import Tree
 from crelay_tun.protocol.wire.linkstate import LinkState
 
 FEEDBACK: Final = 110  # bytes of the frame that acknowledges it
+UNREAD: Final = 1.5  # times a batch's price for a lone packet, whose rate is chosen with no fresh reading of the fade
 
 
 def spanning_tree(graph: Graph, states: dict[int, LinkState], own: int) -> Generator[None, None, tuple[Tree, int]]:
@@ -37,10 +38,11 @@ def spanning_tree(graph: Graph, states: dict[int, LinkState], own: int) -> Gener
                 neighbours.append(states[node].member.id)
             for a, b in ((low, high), (high, low)):  # either way round, equally often
                 there, back = option(a, b), option(b, a)
-                sends = 0.5 / there.carry[b]
+                share = 0.5 * (UNREAD if there.rate else 1.0)
+                sends = share / there.carry[b]
                 per_byte += sends * there.per_byte
                 per_packet += sends * (there.per_frame + PACKET_OVERHEAD * there.per_byte)
-                per_packet += 0.5 / graph.hear[b][a] * (back.per_frame + FEEDBACK * back.per_byte)
+                per_packet += share / graph.hear[b][a] * (back.per_frame + FEEDBACK * back.per_byte)
         for other in graph.hear[node].keys() - joined:
             if node in graph.hear[other]:
                 a, b = sorted((node, other))

@@ -24,17 +24,15 @@ from crelay_tun.secure.certificates import SIGNATURE_BYTES
 from crelay_tun.secure.replay import ReplayWindow
 
 AIR_SHARE: Final = 0.1
-# In the simulator a lone packet, with its polls, resends and collisions, takes about twice the tree's price on steady
-# links, and three times on weak ones that fade.
-PRICE_MARGIN = 3.0
-BURST_SECONDS: Final = 0.75  # of air time, with that margin
+PRICE_MARGIN = 2.0  # in the simulator a lone packet, with its polls and resends, takes up to twice the tree's price
+BURST_SECONDS: Final = 0.5  # of air time
 MAX_WAITING: Final = 32  # broadcasts over the budget wait at their origin, so that a flurry is spread out and not lost
 MAX_WAITING_FRAGMENTS: Final = MAX_WAITING + MAX_FRAGMENTS  # a datagram that was let in is let in whole
 WAIT_SECONDS: Final = 3.0
 
 # A storm empties the common budget, so each node has a reserve of its own for ARP, neighbour discovery, DHCP
 # and spanning tree. What it spends from that is charged to the common budget too.
-RESERVE_SHARE: Final = 0.075  # of the air, divided among the nodes
+RESERVE_SHARE: Final = 0.05  # of the air, divided among the nodes
 RESERVE_PACKETS: Final = 8
 RESERVE_PACKET_BYTES: Final = 350  # a DHCP message
 
