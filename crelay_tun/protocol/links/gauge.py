@@ -35,6 +35,7 @@ UNTAUGHT: Final = 20  # frames meant for this node that showed nothing, after wh
 UNTAUGHT_RISE: Final = 60  # the same before the lack of loss does, where fades would have shown a cliff by then
 RISE_DB, FALL_DB = 0.03, 0.16  # for each such frame that arrives, and each that does not
 MOST_LOST: Final = 16  # frames that count in one gap
+ANSWERS_LOST: Final = 8  # in a row, which is more than a fade takes: it would silence the questions too
 
 
 def faded(level: float, variance: float, mean: float, fading: float, seconds: float) -> tuple[float, float]:
@@ -132,6 +133,11 @@ class Gauge:
             and self.level + self.offset < HIGHEST_DB - 12
         ):
             self._move(RISE_DB * pace)
+
+    def overrated(self, lost: int) -> None:
+        """So many answers in a row were sent and not heard. Their rate went by this reading, which is too high."""
+        if lost >= ANSWERS_LOST and self.level + self.offset > TRYING_DB[0]:
+            self._move(-FALL_DB * min(MOST_LOST, lost))
 
     def _move(self, db: float) -> None:
         if self.reads:

@@ -77,7 +77,9 @@ class Meter:
         if gap >= 256:  # the count of long frames may have wrapped
             gap, long_gap = 256, 256 if long else 0
         self._sent, self._heard, self._lost = self._sent + gap, self._heard + 1, max(0, long_gap - long)
-        if not self.automatic:
+        if self.automatic:
+            self._gauge.overrated(min(gap - long_gap - 1, self.outlook.missed_since_heard))
+        else:
             self._long_sent += long_gap
             self._short_sent += gap - long_gap
             self._long_heard += int(long)

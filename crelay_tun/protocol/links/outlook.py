@@ -29,7 +29,7 @@ class Outlook:
         self._gauge = gauge
         self._skew = gauge.offset - CAUTION_DB  # from this driver's dBm to that neighbour's dB
         self._told, self._told_at, self._tellings = 0.0, -math.inf, 0
-        self._silence, self._silent_at = 0.0, -math.inf
+        self._missed, self._silent_at = 0, -math.inf
         self._presence, self._left_out_at = 1.0, -math.inf
         self._talked_at = self._pulse_due = -math.inf
         self._tallies: dict[str, list[float]] = {}  # by rate's name: packets expected to arrive, and that did
@@ -48,8 +48,8 @@ class Outlook:
             # The older of the two knows little that the newer does not, so it counts for less than its variance says.
             weight = variance * variance / (variance * variance + doubt * doubt)
             db, variance = db + weight * (heard - db), min(variance, doubt)
-        if gauge.at < self._silent_at:
-            db -= self._silence * math.exp((self._silent_at - when) / COHERENCE)
+        if missed := self.missed_since_heard:
+            db -= min(MOST_SILENCE_DB, SILENCE_DB * missed) * math.exp((self._silent_at - when) / COHERENCE)
         return db, math.sqrt(variance + JITTER)
 
     def talking(self, now: float) -> None:
@@ -62,8 +62,12 @@ class Outlook:
             self._pulse_due = now + PULSE
 
     def unanswered(self, now: float) -> None:
-        before = self._silence if self._gauge.at < self._silent_at else 0.0
-        self._silence, self._silent_at = min(MOST_SILENCE_DB, before + SILENCE_DB), now
+        self._missed, self._silent_at = self.missed_since_heard + 1, now
+
+    @property
+    def missed_since_heard(self) -> int:
+        """Readings and answers."""
+        return self._missed if self._gauge.at < self._silent_at else 0
 
     def left_out(self, now: float) -> None:
         self._presence, self._left_out_at = self.presence * ABSENT, now

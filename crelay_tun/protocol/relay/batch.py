@@ -26,7 +26,7 @@ PROMPT_STAKE: Final = 0.01  # seconds that are lost with a packet that somebody 
 
 
 class Batch:
-    def __init__(self, items: list[Item], route: Route, store: Store, rounds: Rounds) -> None:
+    def __init__(self, items: list[Item], route: Route, store: Store, rounds: Rounds, prompt_caution: float) -> None:
         self.items = items
         self.frames = 0  # sent so far
         self._route, self._store, self._rounds, self._link = route, store, rounds, route.link
@@ -35,6 +35,7 @@ class Batch:
         self._to = route.labels[route.next_hop]
         # A few small packets go at a rate that is sure to arrive, since their air time is nothing beside a second try.
         self._prompt = bool(route.lane) or self._bytes < LONG_FRAME
+        self._prompt_caution = prompt_caution  # dB
         self._caution = LAST_CAUTION if self._bytes < LAST_BYTES else 0.0
         self._link.rechoose()
         self._choice: Choice | None = None
@@ -59,7 +60,7 @@ class Batch:
         """Put as many segments in the frame as fit beside `kept` bytes, and return their packet headers."""
         items, rounds, route, choice = self.items, self._rounds, self._route, self.choose(now)
         if self._prompt:
-            draft.aim(self._to, PROMPT_STAKE)
+            draft.aim(self._to, PROMPT_STAKE, self._prompt_caution)
             draft.shorten(route.body)
         else:
             draft.fix(choice.rate, choice.body)

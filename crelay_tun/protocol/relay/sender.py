@@ -27,6 +27,8 @@ WAIT_GROWTH: Final = 1.3  # for each miss beyond those to be expected
 MOST_WAIT: Final = 0.02  # seconds between tries at a next hop that does not answer: about half a fade
 WEAK_TRIES, WEAK_WAIT = 3.0, 0.008  # the same from so many polls an answer: both ways are seldom good at once
 ROUND_FRAMES: Final = 2  # full frames' time that a round costs besides its packets
+FADE_MISSES: Final = 4  # in a row that are put down to a fade, which the forecast allows for
+MISS_CAUTION, MOST_CAUTION = 3.0, 36.0  # dB for each further one, and in all
 LOST_AFTER: Final = 0.6  # seconds of such tries, at least, before it is taken for lost
 LOST_MISSES: Final = (16, 400)  # and the fewest and most tries
 LOST_WAIT: Final = 0.2  # seconds between tries from then on
@@ -48,6 +50,11 @@ class Sender:
     def unheard(self) -> bool:
         """Whether nobody seems to be listening."""
         return self.misses > NEXT_HOP_POLLS * self._route.tries
+
+    @property
+    def caution(self) -> float:
+        """The dB to take off for short frames. Those ahead may be heard well, and still not hear this node."""
+        return min(MOST_CAUTION, MISS_CAUTION * max(0, self.misses - FADE_MISSES))
 
     @property
     def sent_until(self) -> float:

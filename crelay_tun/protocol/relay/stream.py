@@ -215,7 +215,7 @@ class Stream:
                 draft.announce(sections.write_path(self.labels, self.way_back))
             draft.announce(sections.write_poll(self.me, sum(1 << at for at in wanted)), "feedback")
             for at in wanted:
-                draft.aim(self.labels[at], POLL_STAKE)
+                draft.aim(self.labels[at], POLL_STAKE, self._sender.caution)
             self._rounds.polled(wanted)
             self._sender.polled(wanted, ticket, now)
         return bool(wanted)
@@ -235,7 +235,7 @@ class Stream:
         self._unaware, self.served = self._sender.misses > 1 or least < 0, now
         self._sender.round_began()
         items = plan(route, self._store, budget, covered[route.last] if overlap else None, automatic)
-        return Batch(items, route, self._store, self._rounds)
+        return Batch(items, route, self._store, self._rounds, self._sender.caution)
 
     def send(self, batch: Batch, draft: Draft, ticket: Ticket, now: float) -> None:
         """Put the next of a round's frames in the draft."""

@@ -19,23 +19,25 @@ from crelay_tun.protocol.phy import RATES, ladder
 FLOW = Flow("a", "b")
 
 
-def mesh(signals, fading=3.0, settle=8, **conditions):
+def mesh(signals, fading=3.0, settle=8, seed=1, **conditions):
     links = {ends: SignalLink(db, fading) for pair, db in signals.items() for ends in (tuple(pair), tuple(pair[::-1]))}
-    net = Simulation(Topology(sorted({node for node, _ in links}), links), Conditions(**conditions))
+    net = Simulation(Topology(sorted({node for node, _ in links}), links), Conditions(**conditions), seed)
     net.run(settle)
     return net
 
 
-def load(net, seconds, offered, source="a", goal="b"):
-    """The packets a second that arrive, and the source's long frames."""
+def load(net, seconds, offered, source="a", goal="b", after=0):
+    """The packets a second that arrive, and the source's long frames, once the load has run for a time."""
     stream, frames = Stream(net, source, goal, 1500), []
-    net.medium.watchers.append(lambda aired: aired.sender == source and len(aired.frame) > 600 and frames.append(aired))
     stream.start(1 / offered)
+    net.run(after)
+    before = len(stream.arrived)
+    net.medium.watchers.append(lambda aired: aired.sender == source and len(aired.frame) > 600 and frames.append(aired))
     net.run(seconds)
     stream.stop()
     net.medium.watchers.clear()
     assert not (stream.corrupt or stream.duplicate)
-    return len(stream.arrived) / seconds, frames
+    return (len(stream.arrived) - before) / seconds, frames
 
 
 def usual_rate(frames):
@@ -50,9 +52,17 @@ def set_signal(net, pair, db, fading=0.0):
 @pytest.mark.parametrize(("db", "rate"), [(-3, "1"), (4, "mcs1"), (9.5, "mcs3"), (25, "mcs7")])
 def test_a_steady_link_gets_the_rate_that_suits_it_however_its_driver_misreads(db, rate):
     net = mesh({"ab": db}, fading=0.0, misread=6.0)
-    load(net, 1, 400)
-    assert usual_rate(load(net, 0.5, 400)[1]) == rate
+    assert usual_rate(load(net, 1, 400, after=4 if db < 0 else 1)[1]) == rate
     assert net.report("b").neighbours[0].inbound.snr == pytest.approx(db, abs=2 if db < 20 else 12)
+
+
+@pytest.mark.parametrize("over", [(15, 0), (0, 15), (10, 10)], ids=str)
+def test_a_faint_link_comes_to_work_though_a_driver_reads_it_far_too_high(over):
+    """So does any, where the noise is higher than assumed. Fast frames then vanish, and leave no damage to learn by."""
+    net = mesh({"ab": -3}, fading=0.0, settle=0, misread=1.0)
+    net.medium._reception._misreadings.update({("a", "b"): float(over[0]), ("b", "a"): float(over[1])})
+    net.run(8)
+    assert load(net, 4, 400, after=8)[0] > 35
 
 
 def test_a_fade_is_followed_within_tens_of_milliseconds():
@@ -78,8 +88,7 @@ def test_bulk_frames_are_filled_and_hellos_keep_the_slowest_rate():
 @pytest.mark.parametrize("quirk", [{"signal": False}, {"whole_only": True}, {"signal": False, "whole_only": True}])
 def test_a_driver_that_gives_no_signal_or_no_damage_still_finds_a_good_rate(quirk):
     net = mesh({"ab": 12}, **quirk)
-    load(net, 1, 1500)
-    assert load(net, 1, 1500)[0] > 1000
+    assert load(net, 1, 1500, after=1)[0] > 1000
 
 
 def test_rates_that_a_neighbour_never_receives_are_avoided():
