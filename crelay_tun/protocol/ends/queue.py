@@ -55,14 +55,17 @@ class SourceQueue:
         self._turns: deque[_Flow] = deque()  # exactly the flows that have packets
         self._load = 0  # without fragments
         self._datagrams = Datagrams()
-        self._drain = Drain()
+        self._drain, self._cost = Drain(), inf
         self._dropped = counters.dropped
         self._urgent_air = urgent_air
         self.set_cost(inf)
 
     def set_cost(self, seconds: float, delay: float = 0.0) -> None:
         """Scale the queue to the air time of a full packet on this peer's path, and to its wires' round trips."""
-        self._cost = cost = seconds if 0 < seconds < inf else tuning.DEFAULT_COST_SECONDS
+        cost = seconds if 0 < seconds < inf else tuning.DEFAULT_COST_SECONDS
+        if cost > tuning.OTHER_PATH * self._cost:
+            self._drain = Drain()
+        self._cost = cost
         self._target = max(
             tuning.MIN_TARGET_SECONDS, tuning.TARGET_PACKETS * cost, min(delay, tuning.MOST_WIRE_SECONDS)
         )

@@ -87,6 +87,10 @@ def test_a_path_that_outdoes_its_cost_gets_a_second_of_what_it_carries_for_as_lo
     assert room(10, 0, 3) == pytest.approx(15, abs=1)
     assert room(150, 3, 3) == pytest.approx(150, abs=2)
     assert room(10, 6, 30) == pytest.approx(15, abs=1)
+    source.queue.set_cost(1 / 400)  # a cable, which is then pulled
+    assert room(400, 36, 3) >= 400
+    source.queue.set_cost(1 / 15)
+    assert room(10, 39, 1) == pytest.approx(15, abs=1)
 
 
 @pytest.mark.parametrize("cost", [0.002, 0.013, 0.03])
