@@ -242,8 +242,8 @@ class Link:
     def end_turn(self, timing: Timing, now: float) -> None:
         self._turns.end(timing, now)
 
-    def note_stream(self, stream: bytes, round_: int, packets: int, now: float) -> None:
-        self._crowd.note(stream, round_, packets, now)
+    def note_stream(self, stream: bytes, now: float) -> None:
+        self._crowd.note(stream, now)
 
     def rivals(self, stream: bytes, now: float) -> int:
         """How many other streams are sharing the air with this one."""
