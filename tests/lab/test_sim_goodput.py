@@ -1,6 +1,7 @@
 """A change that costs goodput fails here. The runs are seeded and in virtual time, so no machine is too slow."""
 
 from pathlib import Path
+from statistics import fmean
 
 import pytest
 
@@ -22,10 +23,13 @@ FLOORS = {"office": 0.68, "far-pair": 0.56, "clean-chain": 0.86}
 def test_goodput_holds(name):
     mesh = load(MESHES / f"{name}.json")
     flows, hops = (6, (2, 99)) if name == "office" else (1, (len(mesh.nodes) - 1, 99))
-    experiment = Experiment((Case(name, (mesh,)),), flows=flows, hops=hops, seconds=6, settle=20)
-    ours = document(experiment, run(experiment))["cases"][0]["systems"][OURS]
-    assert ours["over_limit"] >= FLOORS[name]
-    assert ours["corrupt"] == ours["duplicate"] == 0
+    shares = []
+    for seed in range(1, 5 if name == "office" else 2):  # there, one seed's luck is worth 0.04 either way
+        experiment = Experiment((Case(name, (mesh,)),), flows=flows, hops=hops, seconds=6, settle=20, seed=seed)
+        ours = document(experiment, run(experiment))["cases"][0]["systems"][OURS]
+        assert ours["corrupt"] == ours["duplicate"] == 0
+        shares.append(ours["over_limit"])
+    assert fmean(shares) >= FLOORS[name]
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import pytest
 from crelay_tun.cli.report_text import print_report
 from crelay_tun.host.recording import pcapng, testframes
 from crelay_tun.lab.channel import ChannelLink, flip
+from crelay_tun.lab.emulated.shapes import line
 from crelay_tun.lab.recorded.mesh import pair
 from crelay_tun.lab.recorded.replay import RecordedLink
 from crelay_tun.lab.recorded.samples import Sample
@@ -157,8 +158,10 @@ def test_a_clock_that_is_set_changes_nothing():
 def test_a_replay_carries_what_the_recorded_mesh_did():
     mesh, rates = pair(traffic().read())
     assert rates == (RATES["6"],) and not mesh.terrain
-    replayed = goodput(mesh, Conditions(ladder=rates), Flow("sender", "recorder"), 3)
-    assert replayed == pytest.approx(traffic().goodput, rel=0.15)
+    seconds = 12  # packets arrive by the window, which is most of a second's worth
+    replayed = goodput(mesh, Conditions(ladder=rates), Flow("sender", "recorder"), seconds)
+    true = goodput(line(2, LOSSY), Conditions(RATES["6"]), Flow("n1", "n2"), seconds)
+    assert replayed == pytest.approx(true, rel=0.15)
 
 
 def test_a_replay_has_the_recorded_errors_and_fades_and_not_the_models():

@@ -83,15 +83,18 @@ def test_accepted_routes_never_displace_the_hosts_own(mesh):
     wait_for(lambda: not installed(one), "the routes to go with their announcements")
 
 
-def run_for_a_tenth(stations):
-    """Of 50 ms. On a busy machine a daemon's turn lasts until it has had some of the CPU, or wants none."""
+def run_briefly(stations):
+    """After a stop so long that, however fast the machine, the waits for answers are nothing beside it.
+
+    On a busy machine a daemon's turn lasts until it has had some of the CPU, or wants none.
+    """
 
     def served(pid, before):
         runnable = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] == "R"
         return not runnable or cpu_seconds(pid) > before + 0.002
 
     used = {station.pid: cpu_seconds(station.pid) for station in stations}
-    for how, seconds in (signal.SIGSTOP, 0.045), (signal.SIGCONT, 0.005):
+    for how, seconds in (signal.SIGSTOP, 0.4), (signal.SIGCONT, 0.01):
         for pid in used:
             os.kill(pid, how)
         time.sleep(seconds)
@@ -99,15 +102,15 @@ def run_for_a_tenth(stations):
 
 
 def test_on_a_slow_core_a_flood_gets_through_in_part_routes_stay_up_and_status_says_why(mesh):
-    """Both daemons run for a tenth of the time, and are offered far more than they can then carry."""
+    """Both daemons run for a fortieth of the time, and are offered far more than they can then carry."""
     one, two = mesh
     mesh.start()
     mesh.wait_connected("n1", "n2")
     progress = {0}
 
     def overloaded_and_carrying():
-        for _ in range(40):
-            run_for_a_tenth(mesh)
+        for _ in range(5):
+            run_briefly(mesh)
         progress.add(len(flood.arrivals))
         return len(progress) > 3 and "the CPU cannot keep up" in one.log() and one.metric("crelay_cpu_overloaded")
 
