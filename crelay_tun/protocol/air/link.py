@@ -10,7 +10,7 @@ from crelay_tun.protocol.air.lag import Lag
 from crelay_tun.protocol.air.pacer import Pacer, Ticket
 from crelay_tun.protocol.air.rates import Choice, Rates
 from crelay_tun.protocol.air.timing import Timing, timing_of
-from crelay_tun.protocol.air.turns import Crowd, Turns
+from crelay_tun.protocol.air.turns import LEAST_BATCH, Crowd, Turns
 from crelay_tun.protocol.links.curves import rate_heard
 from crelay_tun.protocol.links.neighbours import Neighbours
 from crelay_tun.protocol.links.outlook import Outlook
@@ -242,8 +242,9 @@ class Link:
     def end_turn(self, timing: Timing, now: float) -> None:
         self._turns.end(timing, now)
 
-    def note_stream(self, stream: bytes, now: float) -> None:
-        self._crowd.note(stream, now)
+    def note_stream(self, stream: bytes, round_: int, packets: int, now: float) -> None:
+        """At a fixed rate one packet stands for a batch: it takes much air, and little of a distant one is heard."""
+        self._crowd.note(stream, round_, packets if self.automatic else LEAST_BATCH, now)
 
     def rivals(self, stream: bytes, now: float) -> int:
         """How many other streams are sharing the air with this one."""

@@ -14,6 +14,7 @@ MOST_DEFERRAL: Final = 2.0  # seconds; after so long a node sends beside the tal
 BREAK_FRAMES: Final = 10  # full frames' time of free air that ends such a deferral
 CROWD_MEMORY: Final = 2.0  # seconds for which a stream that was heard counts as sharing the air
 MOST_CROWD: Final = 32  # streams
+LEAST_BATCH: Final = 3  # packets in one round, from which a stream is taken to have a queue
 
 
 class Turns:
@@ -56,14 +57,27 @@ class Turns:
 
 
 class Crowd:
-    """The streams that have lately been heard carrying long packets."""
+    """The streams that have lately been heard carrying batches of long packets.
+
+    One that sends its packets singly, as broadcasts go, gets all the air it wants without anybody's making room.
+    """
 
     def __init__(self) -> None:
         self._heard: dict[bytes, float] = {}  # oldest first
         self._oldest = math.inf  # none was last heard before this
         self._latest = b""
+        self._rounds: dict[bytes, tuple[int, int]] = {}  # each stream's latest round, and the packets heard of it
 
-    def note(self, stream: bytes, now: float) -> None:
+    def note(self, stream: bytes, round_: int, packets: int, now: float) -> None:
+        last = self._rounds.get(stream)
+        if last is None:
+            if len(self._rounds) >= MOST_CROWD:
+                del self._rounds[next(iter(self._rounds))]
+        elif last[0] == round_:
+            packets += last[1]
+        self._rounds[stream] = round_, packets
+        if packets < LEAST_BATCH:
+            return
         if stream != self._latest:
             self._heard.pop(stream, None)
         self._heard[stream], self._latest, self._oldest = now, stream, min(self._oldest, now)

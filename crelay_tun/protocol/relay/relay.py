@@ -85,10 +85,8 @@ class Relay:
     def hear(self, frame: Frame, live: bool, errors: int, now: float) -> None:
         pieces = []
         for section in read_sections(frame.announcements, len(frame.data)):
-            # A fast lone frame, as a broadcast's, needs no room made for it. At a slow fixed rate any long one does.
-            takes_air = frame.size >= LONG_FRAME and (section.open or not self._link.automatic)
-            if live and takes_air and section.packets and not section.lane:
-                self._link.note_stream(section.stream, now)
+            if live and frame.size >= LONG_FRAME and section.packets and not section.lane:
+                self._link.note_stream(section.stream, section.round, len(section.packets), now)
             stream = self.streams.get(section.stream) or self._join(section, live, now)
             if stream is None or section.position >= len(stream.labels) or section.position == stream.me:
                 continue
