@@ -22,7 +22,7 @@ import sys
 import time
 from pathlib import Path
 
-from crelay_tun.host.status.build import COMPILED
+from crelay_tun.host.control.build import COMPILED
 from crelay_tun.lab.emulated.background import Background
 from crelay_tun.lab.emulated.conditions import Conditions
 from crelay_tun.lab.emulated.mesh import Mesh

@@ -27,19 +27,19 @@ from crelay_tun.lab.medium import Aired
 from crelay_tun.lab.sim.bounds import choose_flows
 from crelay_tun.lab.sim.crelay import Simulation
 from crelay_tun.lab.sim.generate import large_mesh
-from crelay_tun.lab.sim.landscapes import M2_A_NODE, landscape
+from crelay_tun.lab.sim.generate_terrain import M2_A_NODE, landscape
 from crelay_tun.lab.sim.network import Conditions
 from crelay_tun.lab.topology import Topology, load
-from crelay_tun.protocol.links.database import LIFETIME
+from crelay_tun.protocol.format import constants as wire
+from crelay_tun.protocol.format import linkstate
+from crelay_tun.protocol.format.announcements import split
+from crelay_tun.protocol.format.frames import HEADER_BYTES
+from crelay_tun.protocol.format.linkstate import LinkState
 from crelay_tun.protocol.node import Node
 from crelay_tun.protocol.phy import RATES
+from crelay_tun.protocol.routing.database import LIFETIME
 from crelay_tun.protocol.settings import Settings
 from crelay_tun.protocol.view import Member, Reception
-from crelay_tun.protocol.wire import constants as wire
-from crelay_tun.protocol.wire import linkstate
-from crelay_tun.protocol.wire.announcements import split
-from crelay_tun.protocol.wire.frames import HEADER_BYTES
-from crelay_tun.protocol.wire.linkstate import LinkState
 from crelay_tun.secure.keys import Keyring, MeshKey
 
 ROUTED = 0.95  # the share of connected pairs that counts as converged
@@ -184,7 +184,7 @@ def footprint(root: object) -> int:
 
 def bare_process_mb() -> float:
     """The resident size of a process that has loaded the daemon and numpy, but runs no node."""
-    code = "import crelay_tun.cli.main, crelay_tun.host.running.daemon, numpy; print(open('/proc/self/status').read())"
+    code = "import crelay_tun.cli.main, crelay_tun.host.daemon.daemon, numpy; print(open('/proc/self/status').read())"
     status = subprocess.check_output([sys.executable, "-c", code], text=True)
     return int(status.partition("VmRSS:")[2].split()[0]) * 1024 / 1e6
 

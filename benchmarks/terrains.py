@@ -10,11 +10,11 @@ import argparse
 import os
 from pathlib import Path
 
-from crelay_tun.lab.aerials import SECOND_RADIO
+from crelay_tun.lab.radio_links import SECOND_RADIO
 from crelay_tun.lab.radios import LARGEST_BODY
 from crelay_tun.lab.sim import tables
 from crelay_tun.lab.sim.experiment import OURS, Case, Experiment, run
-from crelay_tun.lab.sim.landscapes import pair, scattered
+from crelay_tun.lab.sim.generate_terrain import pair, scattered
 from crelay_tun.lab.sim.network import Conditions
 from crelay_tun.lab.sim.summary import document
 from crelay_tun.lab.topology import load

@@ -10,8 +10,8 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["crelay_tun", "tomllib"]):
+    from crelay_tun.host.config import config, textfile
     from crelay_tun.host.errors import UserError
-    from crelay_tun.host.settings import config, textfile
     from crelay_tun.protocol.settings import MAX_ADDRESSES, MAX_BODY, MAX_MTU, MAX_PREFIXES, MIN_BODY, MIN_MTU
     from crelay_tun.secure.keys import decode_key
 

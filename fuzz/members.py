@@ -8,9 +8,14 @@ import sys
 import atheris
 
 with atheris.instrument_imports(
-    include=["crelay_tun.protocol.members", "crelay_tun.protocol.wire", "crelay_tun.secure", "crelay_tun.host.members"]
+    include=[
+        "crelay_tun.protocol.membership",
+        "crelay_tun.protocol.format",
+        "crelay_tun.secure",
+        "crelay_tun.host.membership",
+    ]
 ):
-    from tests.protocol.members.mischief import Mischief
+    from tests.protocol.membership.mischief import Mischief
 
 if __name__ == "__main__":
     atheris.Setup(sys.argv, Mischief())

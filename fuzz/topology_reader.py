@@ -10,7 +10,7 @@ import sys
 import atheris
 
 with atheris.instrument_imports(include=["crelay_tun.lab", "crelay_tun.host"]):
-    from crelay_tun.host.settings.textfile import decode
+    from crelay_tun.host.config.textfile import decode
     from crelay_tun.lab import topology
 
 ODD = [None, True, 0, -1, 1, 255, 10**400, 5e-324, 1e308, math.inf, math.nan, "", " a ", "0.5", "\ud800", "\n", [], {}]

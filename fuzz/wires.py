@@ -9,4 +9,4 @@ The flags are those of fuzz.frames.
 from fuzz import frames
 
 if __name__ == "__main__":
-    frames.main("wires", __doc__, "tests.protocol.wires.hostile")
+    frames.main("wires", __doc__, "tests.protocol.udp.hostile")

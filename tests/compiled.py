@@ -2,6 +2,6 @@
 
 import pytest
 
-from crelay_tun.host.status.build import COMPILED
+from crelay_tun.host.control.build import COMPILED
 
 replaces_code = pytest.mark.skipif(COMPILED, reason="it replaces a call that is compiled in")

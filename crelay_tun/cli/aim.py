@@ -14,8 +14,8 @@ from typer import Exit, Option
 from crelay_tun.cli import options
 from crelay_tun.cli.probes import NoSuchNodeError, Target, resolve
 from crelay_tun.cli.terminal import Json, goodput
+from crelay_tun.host.control.client import ask
 from crelay_tun.host.errors import UserError, plain
-from crelay_tun.host.status.client import ask
 
 PERIOD = 0.2  # seconds between readings
 EMPTY_DBM, FULL_DBM = -100.0, -40.0  # the ends of the bar

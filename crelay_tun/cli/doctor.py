@@ -14,8 +14,8 @@ from crelay_tun.host.errors import UserError, plain
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
 
-    from crelay_tun.host.radio.checks import Finding
-    from crelay_tun.host.radio.scan import Load
+    from crelay_tun.host.radio.doctor import Finding
+    from crelay_tun.host.radio.scan import ChannelLoad
 
 LONGEST_LISTEN = 600  # seconds
 _ENDINGS = signal.SIGTERM, signal.SIGHUP
@@ -42,7 +42,7 @@ def doctor(
     seconds = (1.0 if survey else 3.0) if seconds is None else seconds
     if not 0 < seconds <= LONGEST_LISTEN:
         raise UserError(f"cannot listen for {seconds:g} seconds; give --seconds above 0, up to {LONGEST_LISTEN}")
-    from crelay_tun.host.radio.checks import Finding, examine
+    from crelay_tun.host.radio.doctor import Finding, examine
 
     findings, loads = [], []
     # So that the adapter is put back, also when an ssh session ends.
@@ -70,7 +70,7 @@ def doctor(
         raise typer.Exit(1)
 
 
-def _explained(findings: "Iterable[Finding | Load]") -> "Iterator[Finding | Load]":
+def _explained(findings: "Iterable[Finding | ChannelLoad]") -> "Iterator[Finding | ChannelLoad]":
     """Only the adapter's errors pass through here, and not those of printing."""
     try:
         yield from findings
@@ -83,7 +83,7 @@ def _show_progress(done: int, of: int) -> None:
         print(f"channel {done + 1} of {of}", end="\r", file=sys.stderr, flush=True)
 
 
-def _print_channels(loads: "list[Load]") -> None:
+def _print_channels(loads: "list[ChannelLoad]") -> None:
     print()
     print_table(
         ("channel", "MHz", "busy", "heard", "sensed", "noise", "frames", "meshes", "power"),

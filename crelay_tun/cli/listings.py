@@ -22,8 +22,8 @@ from crelay_tun.cli.terminal import (
     share,
     size,
 )
+from crelay_tun.host.control.client import ask
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.status.client import ask
 
 WATCH_SECONDS = 1.0
 # What fits on one screen.

@@ -11,11 +11,11 @@ from typer import Argument, Context, Option
 
 from crelay_tun.cli import options
 from crelay_tun.cli.terminal import print_json, print_table
+from crelay_tun.host.control.client import ask
 from crelay_tun.host.errors import UserError, plain
-from crelay_tun.host.status.client import ask
 
 if TYPE_CHECKING:
-    from crelay_tun.host.settings.config import Config, Source
+    from crelay_tun.host.config.config import Config, Source
 
 AuthorityFile = Annotated[
     Path | None, Option(metavar="FILE", help="The authority's file. Default: ~/.config/crelay-tun/authority.")
@@ -28,10 +28,10 @@ def _say(*lines: str) -> None:
 
 
 def _names(context: Context, incomplete: str) -> list[str]:
-    from crelay_tun.host.members import office
+    from crelay_tun.host.membership import authority_file
 
     try:
-        authority = office.read(Path(context.params.get("authority") or office.default_file()))
+        authority = authority_file.read(Path(context.params.get("authority") or authority_file.default_file()))
     except UserError:
         return []
     return [each.grant.name for each in authority.members if each.grant.name.startswith(incomplete)]
@@ -54,8 +54,8 @@ def invite(
 
     The first invitation makes the mesh's authority. Keep that on a machine that is not out in the field.
     """
-    from crelay_tun.host.members import office
-    from crelay_tun.host.settings import values
+    from crelay_tun.host.config import values
+    from crelay_tun.host.membership import authority_file
     from crelay_tun.secure.certificates import Grant
 
     place = "NAME"
@@ -71,9 +71,9 @@ def invite(
         raise UserError("--announce does not work with --tap; leave it out and bridge the networks")
     if node_id is not None and not re.fullmatch("(?!0{16})[0-9a-fA-F]{16}", node_id.strip()):
         raise UserError("--id: give the 16 hex digits that `crelay-tun status --json` shows as the node's id")
-    file = authority or office.default_file()
+    file = authority or authority_file.default_file()
     is_new = not os.path.lexists(file)
-    made, written = office.invite(file, grant, int(node_id, 16) if node_id else None, output)
+    made, written = authority_file.invite(file, grant, int(node_id, 16) if node_id else None, output)
     if is_new:
         _say(f"Made the authority of a new mesh in {file}. Keep it secret, and back it up after each change.")
     for other in (each.grant for each in made.members[:-1]):
@@ -95,9 +95,9 @@ def revoke(
     ] = None,
 ) -> None:
     """Write the notice that shuts a node out. Any one other node can then be handed it."""
-    from crelay_tun.host.members import office
+    from crelay_tun.host.membership import authority_file
 
-    made, written = office.revoke(authority or office.default_file(), name, merge, output)
+    made, written = authority_file.revoke(authority or authority_file.default_file(), name, merge, output)
     _say(
         f"Wrote {written}: notice {made.news.notice.serial}, with the mesh's next key. Nothing has changed yet.",
         f"Take it to any one running node but {name}, run this, and delete it:",
@@ -110,7 +110,7 @@ def notice(
     interface: options.Daemon = None,
 ) -> None:
     """Hand a notice to this node's daemon, which spreads it through the mesh."""
-    from crelay_tun.host.members import files
+    from crelay_tun.host.membership import files
     from crelay_tun.secure.certificates import MAX_NEWS_BYTES
 
     data = files.read(file, files.NOTICE, bytes)
@@ -122,12 +122,12 @@ def notice(
 
 def members(authority: AuthorityFile = None, interface: options.Daemon = None, as_json: options.Json = False) -> None:
     """List the nodes that were invited: all, where the authority is; elsewhere, those that the daemon knows of."""
-    from crelay_tun.host.members import office, views
+    from crelay_tun.host.membership import authority_file, views
 
     if authority and interface:
         raise UserError("--authority and --interface name two lists; give one")
-    if authority or (not interface and os.path.lexists(office.default_file())):
-        found = office.read(authority or office.default_file())
+    if authority or (not interface and os.path.lexists(authority_file.default_file())):
+        found = authority_file.read(authority or authority_file.default_file())
         listing = views.members(found.realm.fingerprint, found.news.notice, found.issued)
     else:
         listing = ask("members", interface)
@@ -151,7 +151,7 @@ def members(authority: AuthorityFile = None, interface: options.Daemon = None, a
 
 def join(source: "Source", flags: dict[str, object], invitation: Path, start: list[str]) -> "Config | None":
     """`init --invite`."""
-    from crelay_tun.host.settings.scaffold import accept
+    from crelay_tun.host.config.scaffold import accept
 
     kept, name, made = accept(source, flags, invitation)
     _say(f"The invitation of {name} is in {kept}. Delete every other copy.")

@@ -10,8 +10,8 @@ from typer import Argument, Exit, Option
 
 from crelay_tun.cli import options
 from crelay_tun.cli.terminal import Json, Labels, address, goodput, print_json, print_table, rate, share
+from crelay_tun.host.control.client import ask
 from crelay_tun.host.errors import UserError, plain
-from crelay_tun.host.status.client import ask
 
 ANSWER_SECONDS = 5.0  # the first probe also waits for a handshake, over a path that may be long and lossy
 PING_SECONDS = 1.0

@@ -7,8 +7,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from crelay_tun.cli import options
+from crelay_tun.host.control import client
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.status import client
 
 
 def up(
@@ -67,8 +67,8 @@ def up(
     Flags override the config file. With no NAME, --config, radio or wire, the file is /etc/crelay-tun/crelay0.toml.
     """
     gc.disable()  # until the daemon runs: collections during the imports find nothing and slow the start
-    from crelay_tun.host.members.credentials import Credentials
-    from crelay_tun.host.settings.config import locate
+    from crelay_tun.host.config.config import locate
+    from crelay_tun.host.membership.credentials import Credentials
 
     flags = options.given(
         radio=radio,
@@ -109,7 +109,7 @@ def up(
     settings = source.load()
     credentials = Credentials(settings)
 
-    from crelay_tun.host.running.daemon import Daemon
+    from crelay_tun.host.daemon.daemon import Daemon
 
     Daemon(source, settings, credentials).run()
 

@@ -14,8 +14,8 @@ from crelay_tun.cli import members, options
 from crelay_tun.host.errors import UserError, plain
 
 if TYPE_CHECKING:
+    from crelay_tun.host.config.config import Config
     from crelay_tun.host.radio.settings import RadioSettings
-    from crelay_tun.host.settings.config import Config
 
 
 def keygen() -> None:
@@ -23,7 +23,7 @@ def keygen() -> None:
 
     Use it as `crelay-tun keygen > mesh.key`; the file is then closed to other users.
     """
-    from crelay_tun.host.settings.scaffold import new_key
+    from crelay_tun.host.config.scaffold import new_key
 
     with contextlib.suppress(OSError):  # not ours to change: `up` will say what to do
         if stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode):
@@ -51,9 +51,9 @@ def init(
     ] = None,
 ) -> None:
     """Write a config file and its key, and say how to add the next node."""
-    from crelay_tun.host.settings.config import locate
-    from crelay_tun.host.settings.identity import read_key
-    from crelay_tun.host.settings.scaffold import create
+    from crelay_tun.host.config.config import locate
+    from crelay_tun.host.config.identity import read_key
+    from crelay_tun.host.config.scaffold import create
 
     source = locate(name, config)
     flags = options.given(radio=radio, address=address, channel=channel, rate=rate, name=node_name, tap=tap)
@@ -94,7 +94,7 @@ def init(
 
 def _warn_of_adapters(config: "Config") -> None:
     """Only a warning, since files are often made for another machine."""
-    from crelay_tun.host.radio.checks import misgivings
+    from crelay_tun.host.radio.doctor import misgivings
 
     sys.stdout.flush()
     for problem in filter(None, map(misgivings, config.radios)):
@@ -139,10 +139,10 @@ def _radio_fields(radio: "RadioSettings", suffix: str) -> dict[str, object]:
 def check(name: options.Name = None, config: options.ConfigFile = None) -> None:
     """Check a config file and its keys, and show what they say."""
     from crelay_tun.cli.terminal import print_fields
-    from crelay_tun.host.members.credentials import Credentials
-    from crelay_tun.host.settings.config import locate
-    from crelay_tun.host.settings.identity import host_name
-    from crelay_tun.host.settings.values import show_endpoint
+    from crelay_tun.host.config.config import locate
+    from crelay_tun.host.config.identity import host_name
+    from crelay_tun.host.config.values import show_endpoint
+    from crelay_tun.host.membership.credentials import Credentials
 
     source = locate(name, config)
     found = source.load()

@@ -132,7 +132,7 @@ def _exclusive(flags: dict[str, object]) -> None:
 
 
 def _rate(text: str | None, mesh: "Topology") -> "Phy | None":
-    from crelay_tun.host.settings import values
+    from crelay_tun.host.config import values
 
     try:
         phy = values.rate(text) if text else None
@@ -144,7 +144,7 @@ def _rate(text: str | None, mesh: "Topology") -> "Phy | None":
 
 
 def _second_radio(text: str | None, mesh: "Topology") -> str | None:
-    from crelay_tun.lab.aerials import SECOND_RADIO
+    from crelay_tun.lab.radio_links import SECOND_RADIO
 
     if text is None:
         return None
@@ -156,8 +156,8 @@ def _second_radio(text: str | None, mesh: "Topology") -> str | None:
 
 
 def _flow(mesh: "Topology", *ends: str) -> "Flow":
+    from crelay_tun.lab.netjson_variants import Names
     from crelay_tun.lab.sim.bounds import Flow, path, usual_routes
-    from crelay_tun.lab.spelling import Names
 
     names = Names((node, {"label": mesh.labels.get(node)}) for node in mesh.nodes)
     try:
@@ -177,9 +177,9 @@ def _words(text: str) -> tuple[str, ...]:
 def _cases(topology: Path | None, paper: bool, sweep: bool, damaged: str | None, seed: int) -> tuple["Case", ...]:
     from crelay_tun.lab.sim.experiment import Case
     from crelay_tun.lab.sim.generate import paper_mesh
-    from crelay_tun.lab.sim.landscapes import SWEEP_DB, pair
+    from crelay_tun.lab.sim.generate_terrain import SWEEP_DB, pair
     from crelay_tun.lab.topology import load
-    from crelay_tun.protocol.links.database import MAX_NODES
+    from crelay_tun.protocol.routing.database import MAX_NODES
 
     if paper + sweep + (topology is not None) != 1:
         raise UserError(

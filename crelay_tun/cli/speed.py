@@ -8,8 +8,8 @@ from typer import Exit, Option
 from crelay_tun.cli import options
 from crelay_tun.cli.probes import Target, answers, milliseconds, route_to
 from crelay_tun.cli.terminal import Json, Labels, goodput, print_json, print_table
+from crelay_tun.host.control.client import MAX_SPEED_SECONDS, connect, exchange
 from crelay_tun.host.errors import UserError, plain
-from crelay_tun.host.status.client import MAX_SPEED_SECONDS, connect, exchange
 
 BAR_CELLS = 20
 INTERRUPTED = 130  # as a shell reports SIGINT

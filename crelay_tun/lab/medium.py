@@ -14,9 +14,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from crelay_tun.lab import curves
-from crelay_tun.lab.aerials import Aerials
 from crelay_tun.lab.channel import ChannelLink
 from crelay_tun.lab.contention import AirTime, Channels, Contention
+from crelay_tun.lab.radio_links import RadioLinks
 from crelay_tun.lab.radios import Radios
 from crelay_tun.lab.reception import COLLIDED, DAMAGED, WHOLE, Fate, Reception, Transmission
 from crelay_tun.lab.recorded.replay import RecordedLink, Replayed
@@ -76,7 +76,7 @@ class Medium:
         self.counts: defaultdict[str, int] = defaultdict(int)  # frames, each fate, refused, overflowed
         self.seconds: dict[str, float] = {}  # on the air, by rate
         self._rng, self._heard, self._reported, self._terrain = rng, heard, reported, topology.terrain
-        self.aerials = Aerials(topology)
+        self.aerials = RadioLinks(topology)
         topology, tuned = self.aerials.topology, self.aerials.channel
         self._queues: dict[str, deque[tuple[bytes, Phy, Phy]]] = {node: deque() for node in topology.nodes}
         self._told = dict.fromkeys(topology.nodes, 0)  # how many of those have been reported early

@@ -5,13 +5,13 @@ import math
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
+from crelay_tun.host.config.textfile import read_text
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.settings.textfile import read_text
-from crelay_tun.lab import fittings, spelling
+from crelay_tun.lab import netjson_variants, node_equipment
 from crelay_tun.lab.channel import STRETCH, ChannelLink
-from crelay_tun.lab.fittings import USUAL_CHANNEL, Wire
+from crelay_tun.lab.netjson_variants import LONGEST_NAME, Item, Names, printable
+from crelay_tun.lab.node_equipment import USUAL_CHANNEL, Wire
 from crelay_tun.lab.recorded.replay import RecordedLink
-from crelay_tun.lab.spelling import LONGEST_NAME, Item, Names, printable
 from crelay_tun.lab.terrain import SignalLink
 from crelay_tun.protocol.phy import RATES, Phy
 
@@ -96,10 +96,10 @@ def load(path: Path | str) -> Topology:
 
 def parse(text: str, name: str = "mesh") -> Topology:
     """Raises ValueError, whose text completes "the topology ..."."""
-    graph = spelling.graph(text)
+    graph = netjson_variants.graph(text)
     topology = Topology([], {}, name)
-    names = _read_nodes(spelling.nodes(graph), topology)
-    _read_links(spelling.objects(graph, "links"), names, str(graph.get("metric")).strip().lower(), topology)
+    names = _read_nodes(netjson_variants.nodes(graph), topology)
+    _read_links(netjson_variants.objects(graph, "links"), names, str(graph.get("metric")).strip().lower(), topology)
     return topology
 
 
@@ -127,12 +127,12 @@ def dump(topology: Topology) -> str:
 def _read_nodes(items: list[Item], topology: Topology) -> Names:
     nodes: dict[str, Item] = {}
     for number, item in enumerate(items, 1):
-        node = spelling.identifier(item.get("id"), f'the "id" of node {number}')
+        node = netjson_variants.identifier(item.get("id"), f'the "id" of node {number}')
         if nodes.setdefault(node, item) is not item:
             raise ValueError(f"lists the node {node[:LONGEST_NAME]!r} more than once; give each node its own id")
         if isinstance(label := item.get("label"), str) and label.strip():
             topology.labels[node] = printable(label)[:LONGEST_NAME]
-        if (channels := fittings.channels(item, number)) is not None:
+        if (channels := node_equipment.channels(item, number)) is not None:
             topology.channels[node] = channels
     if topology.channels and (silent := [node for node in nodes if node not in topology.channels]):
         usual = next((each[0] for each in topology.channels.values() if each), USUAL_CHANNEL)
@@ -149,13 +149,13 @@ def _read_links(items: list[Item], names: Names, metric: str, topology: Topology
     rows: list[tuple[Tuned, Item, float | None]] = []
     misplaced = 0
     for number, item in enumerate(items, 1):
-        a, b = (names.find(end, f"link {number}") for end in spelling.ends(item, number))
-        if wire := fittings.wire(item, number):
+        a, b = (names.find(end, f"link {number}") for end in netjson_variants.ends(item, number))
+        if wire := node_equipment.wire(item, number):
             if a != b and wire.mbps >= topology.wires.get((a, b), wire).mbps:
                 topology.wires[a, b] = wire
             continue
-        named = fittings.properties(item).get("channel") if topology.channels else None
-        channel = None if named in (None, "") else fittings.channel(named, f'the "channel" of link {number}')
+        named = node_equipment.properties(item).get("channel") if topology.channels else None
+        channel = None if named in (None, "") else node_equipment.channel(named, f'the "channel" of link {number}')
         if channel and not (channel in topology.channels[a] and channel in topology.channels[b]):
             raise ValueError(f'has link {number} on a channel that one end lacks; add it to its "radio_channels"')
         bare = item.get("cost") is None and not item.get("properties")  # then they can only be beside its ends
@@ -163,7 +163,7 @@ def _read_links(items: list[Item], names: Names, metric: str, topology: Topology
         misplaced += any(key in item and key not in given for key in ("snr", "erasure")) and "snr" not in given
         cost = None
         if "erasure" not in given and "snr" not in given and (item.get("cost") is not None or not given):
-            cost = spelling.number(item.get("cost"), f'the "cost" of link {number}', 0, math.inf)
+            cost = netjson_variants.number(item.get("cost"), f'the "cost" of link {number}', 0, math.inf)
         if a != b:
             rows.append(((a, b, channel), given, cost))
     topology.wires |= {(b, a): wire for (a, b), wire in topology.wires.items() if (b, a) not in topology.wires}
@@ -231,10 +231,10 @@ def _properties(properties: object, number: int) -> Item:
     """Those of a signal link if there is an snr, or else those of a plain one."""
     if not isinstance(properties, dict | None):
         raise ValueError(f'needs the "properties" of link {number} to be an object')
-    named = {key: value for key, value in spelling.keyed(properties or {}).items() if value not in (None, "")}
+    named = {key: value for key, value in netjson_variants.keyed(properties or {}).items() if value not in (None, "")}
 
     def read(key: str, value: object, limits: tuple[float, float]) -> float:
-        return spelling.number(value, f'the "{key}" of link {number}', *limits, UNITS.get(key))
+        return netjson_variants.number(value, f'the "{key}" of link {number}', *limits, UNITS.get(key))
 
     ranges = SIGNAL_RANGES if "snr" in named else RANGES
     given: Item = {key: read(key, named[key], limits) for key, limits in ranges.items() if key in named}

@@ -10,22 +10,22 @@ from dataclasses import replace
 from typing import Final
 
 from crelay_tun.coding import amps
-from crelay_tun.protocol.aim.aim import Aim
-from crelay_tun.protocol.air.sharing import Sharing
-from crelay_tun.protocol.ends.endpoint import Endpoint
-from crelay_tun.protocol.links.discovery import Discovery
-from crelay_tun.protocol.members.membership import Membership
-from crelay_tun.protocol.members.roster import Roster
+from crelay_tun.protocol.diagnostics.aim import Aim
+from crelay_tun.protocol.diagnostics.monitor import Monitor
+from crelay_tun.protocol.endpoint.endpoint import Endpoint
+from crelay_tun.protocol.format import constants as wire
+from crelay_tun.protocol.format.frames import Frame, Reader
+from crelay_tun.protocol.membership.membership import Membership
+from crelay_tun.protocol.membership.roster import Roster
 from crelay_tun.protocol.overlay.overlay import Overlay
 from crelay_tun.protocol.phy import Outgoing
+from crelay_tun.protocol.radio.channel_groups import ChannelGroups
 from crelay_tun.protocol.report import Counters, Event, Report
+from crelay_tun.protocol.routing.discovery import Discovery
 from crelay_tun.protocol.settings import Settings
 from crelay_tun.protocol.switch import Switch
 from crelay_tun.protocol.transceiver import MOST_SLACK, Transceiver
-from crelay_tun.protocol.watch import Watch
-from crelay_tun.protocol.wire import constants as wire
-from crelay_tun.protocol.wire.frames import Frame, Reader
-from crelay_tun.protocol.wires.wires import WIRE_SLACK, Wires
+from crelay_tun.protocol.udp.wires import WIRE_SLACK, Wires
 
 MAX_EVENTS: Final = 256
 
@@ -54,11 +54,11 @@ class Node:
         self._rng, self._entropy = rng, entropy
         self._switch = Switch(self._discovery, self._endpoint, self.counters)
         self.wires = Wires(settings, self._discovery, self._switch, self.counters, self._hear_door, entropy, now)
-        self._sharing = Sharing()
+        self._sharing = ChannelGroups()
         self._transceivers: list[Transceiver] = []  # one for each channel
         self._radios: dict[int, tuple[Reader, Transceiver]] = {}  # by index
         self._unsure = False  # which radios share a channel
-        self._watch = Watch(self._discovery, roster, self.events)
+        self._watch = Monitor(self._discovery, roster, self.events)
         self._version = -1
         self._enrol(now)
         self._rekey(now)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Final
 
 from crelay_tun.protocol.phy import Phy
+from crelay_tun.protocol.udp.report import WireReport
 from crelay_tun.protocol.view import Member, Reception, Wired
-from crelay_tun.protocol.wires.report import WireReport
 from crelay_tun.secure.certificates import Certificate, Notice
 
 AIR_USES: Final = ("header", "data", "resend", "preemptive", "repair", "feedback", "control")
@@ -67,7 +67,7 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Prospect:
+class ExpectedGoodput:
     """What one direction of a link should carry, if it has the air to itself."""
 
     rate: str  # by name; empty for a fixed rate that this release does not know
@@ -75,7 +75,7 @@ class Prospect:
 
 
 @dataclass(frozen=True)
-class LinkReport:
+class AdapterReport:
     """What the node has found out about its adapter and driver."""
 
     body: int  # bytes of the longest frame body in use
@@ -99,7 +99,7 @@ class NeighbourReport:
     signal_dbm: float | None
     mbps: float | None  # the rate at which it is really heard
     silent_seconds: float
-    prospect: Prospect | None = None  # of the way out, at the rate in use just now
+    prospect: ExpectedGoodput | None = None  # of the way out, at the rate in use just now
     radio: int | None = 0
     wire: str | None = None
 
@@ -124,7 +124,7 @@ class ChannelReport:
 
     radios: dict[int, int]  # by id: the index of that node's radio on it
     links: dict[tuple[int, int], Reception]  # by sender and receiver
-    prospects: dict[tuple[int, int], Prospect]
+    prospects: dict[tuple[int, int], ExpectedGoodput]
 
 
 @dataclass(frozen=True)
@@ -144,8 +144,10 @@ class Report:
     links: dict[tuple[int, int], Reception]  # every link between reachable nodes, by sender and receiver
     problems: tuple[str, ...]  # what is wrong now, each with its remedy
     tables: dict[str, tuple[int, int]]  # each table's size and bound
-    prospects: dict[tuple[int, int], Prospect] = field(default_factory=dict)  # of those links, each at its best rate
-    radios: dict[int, LinkReport] = field(default_factory=dict)  # by index
+    prospects: dict[tuple[int, int], ExpectedGoodput] = field(
+        default_factory=dict
+    )  # of those links, each at its best rate
+    radios: dict[int, AdapterReport] = field(default_factory=dict)  # by index
     notes: tuple[str, ...] = ()  # what the node has worked round
     # `links` sums up each pair. These tell the links apart, unless every node has just one radio.
     channels: tuple[ChannelReport, ...] = ()

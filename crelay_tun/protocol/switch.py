@@ -8,11 +8,11 @@ import math
 from collections import deque
 from typing import Final
 
-from crelay_tun.protocol.ends.endpoint import Endpoint
-from crelay_tun.protocol.links.discovery import Discovery
-from crelay_tun.protocol.links.legs import Leg, together
+from crelay_tun.protocol.endpoint.endpoint import Endpoint
+from crelay_tun.protocol.format.constants import MAX_FORWARDERS
 from crelay_tun.protocol.report import Counters
-from crelay_tun.protocol.wire.constants import MAX_FORWARDERS
+from crelay_tun.protocol.routing.discovery import Discovery
+from crelay_tun.protocol.routing.legs import Leg, together
 
 # The labels of the origin and of the junctions passed, which is none for this node's own; the goal's id; the lane.
 Flow = tuple[tuple[int, ...], int, int]

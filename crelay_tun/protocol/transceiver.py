@@ -5,25 +5,25 @@ import random
 from collections.abc import Callable
 from typing import Final
 
-from crelay_tun.protocol.aim.aim import Aim
-from crelay_tun.protocol.air.antennas import Antennas
-from crelay_tun.protocol.air.copies import Copies, Copy, combine
-from crelay_tun.protocol.air.link import Link
-from crelay_tun.protocol.air.pacer import Ticket
-from crelay_tun.protocol.air.sharing import Sharing
-from crelay_tun.protocol.air.timing import BUSY_HOST_DELAY, HOST_DELAY
-from crelay_tun.protocol.links.discovery import Discovery
-from crelay_tun.protocol.members.membership import Membership
+from crelay_tun.protocol.diagnostics.aim import Aim
+from crelay_tun.protocol.format import constants as wire
+from crelay_tun.protocol.format.announcements import Malformed, announce
+from crelay_tun.protocol.format.draft import FrameDraft
+from crelay_tun.protocol.format.frames import Frame, Writer
+from crelay_tun.protocol.format.linkstate import Port
+from crelay_tun.protocol.membership.membership import Membership
 from crelay_tun.protocol.phy import FCS_BYTES, Outgoing, Phy
+from crelay_tun.protocol.radio.channel_groups import ChannelGroups
+from crelay_tun.protocol.radio.copies import Copies, Copy, combine
+from crelay_tun.protocol.radio.diversity import Diversity
+from crelay_tun.protocol.radio.pacer import QueuedFrame
+from crelay_tun.protocol.radio.timing import BUSY_HOST_DELAY, HOST_DELAY
+from crelay_tun.protocol.radio.transmitter import Transmitter
 from crelay_tun.protocol.relay.relay import Relay
 from crelay_tun.protocol.report import Counters
+from crelay_tun.protocol.routing.discovery import Discovery
 from crelay_tun.protocol.settings import Radio, Settings
 from crelay_tun.protocol.switch import Switch
-from crelay_tun.protocol.wire import constants as wire
-from crelay_tun.protocol.wire.announcements import Malformed, announce
-from crelay_tun.protocol.wire.draft import Draft
-from crelay_tun.protocol.wire.frames import Frame, Writer
-from crelay_tun.protocol.wire.linkstate import Port
 
 PROBE: Final = bytes(range(240))  # enough data to be sampled
 PROBE_LEVEL: Final = 6  # so that it can be read however damaged
@@ -40,7 +40,7 @@ class _Built:
     """A frame on its way to the driver."""
 
     def __init__(
-        self, ticket: Ticket, rate: Phy, frame: bytes, has_data: bool, radios: list[int] | None, counted: bool
+        self, ticket: QueuedFrame, rate: Phy, frame: bytes, has_data: bool, radios: list[int] | None, counted: bool
     ) -> None:
         self.ticket, self.rate, self.frame, self.has_data = ticket, rate, frame, has_data
         self.radios = radios  # that are to send it, where there is a choice
@@ -61,11 +61,11 @@ class Transceiver:
         entropy: Callable[[int], bytes],
     ) -> None:
         self.port, self.radios, self.deadline = radios[0].index, radios, now
-        self._sharing: Sharing | None = None  # while it is unsure which radios share a channel
+        self._sharing: ChannelGroups | None = None  # while it is unsure which radios share a channel
         self._settings, self._discovery, self._mesh, self._counters = settings, discovery, discovery.mesh, counters
         greeter = self._greeter = discovery.open(self.port, now)
         self.neighbours, self._tellings = greeter.neighbours, greeter.tellings
-        self.link = Link(radios[0], greeter.neighbours, rng)
+        self.link = Transmitter(radios[0], greeter.neighbours, rng)
         self._relay = Relay(settings, self.link, discovery, greeter, switch, counters, entropy)
         self._aim = aim
         self._writer = Writer(settings.keys, int.from_bytes(entropy(6)))
@@ -73,7 +73,7 @@ class Transceiver:
         self._unheard = 0  # frames in a row that a neighbour of the first release may have missed
         self._version = -1
         self._copies: Copies | None = None  # these two only with several radios
-        self._antennas: Antennas | None = None
+        self._antennas: Diversity | None = None
         self._sending = self.port  # the radio that has this node's latest frame
         self._built: _Built | None = None  # it waits for that radio to finish
         self._membership: Membership | None = None
@@ -85,7 +85,7 @@ class Transceiver:
         radios: tuple[Radio, ...],
         settings: Settings,
         membership: Membership | None,
-        sharing: Sharing | None,
+        sharing: ChannelGroups | None,
         now: float,
     ) -> None:
         self._settings, self._membership, self._sharing = settings, membership, sharing
@@ -103,7 +103,7 @@ class Transceiver:
 
     def _use(self, radios: tuple[Radio, ...]) -> None:
         self.radios, self._sending, several = radios, self.port, len(radios) > 1
-        self._copies, self._antennas = (Copies(len(radios)), Antennas(radios)) if several else (None, None)
+        self._copies, self._antennas = (Copies(len(radios)), Diversity(radios)) if several else (None, None)
         if self._built is not None:
             self._built.radios = None
 
@@ -233,8 +233,8 @@ class Transceiver:
     def _build(self, now: float, again: bool) -> _Built | None:
         if self._membership is not None and now >= self._membership.due(self.port):
             return self._build_door(self._membership.take_frame(self.port), now)
-        greeter, link, ticket = self._greeter, self.link, Ticket(math.inf)
-        draft = Draft(link.body)
+        greeter, link, ticket = self._greeter, self.link, QueuedFrame(math.inf)
+        draft = FrameDraft(link.body)
         own = link.automatic or now >= min(self._tellings.due, self._aim.due_on(self.port))
         for_all = own and self._fill_own_frame(draft, now)
         if not draft.size:
@@ -255,7 +255,7 @@ class Transceiver:
 
     def _build_door(self, frame: bytes, now: float) -> _Built:
         radios = None if self._antennas is None else self._antennas.for_all(self._sending, now)
-        built = _Built(Ticket(math.inf), self.link.slowest, frame, False, radios, counted=False)
+        built = _Built(QueuedFrame(math.inf), self.link.slowest, frame, False, radios, counted=False)
         return self._count(built, [("control", 0)])
 
     def _count(self, built: _Built, uses: list[tuple[str, int]]) -> _Built:
@@ -263,7 +263,7 @@ class Transceiver:
             self._counters.count_sent(built.rate, len(built.frame) + FCS_BYTES, uses, built.has_data)
         return built
 
-    def _fill_own_frame(self, draft: Draft, now: float) -> bool:
+    def _fill_own_frame(self, draft: FrameDraft, now: float) -> bool:
         """Readings, beacons, probes, hellos and floods have rates of their own. Says whether it is for everybody."""
         greeter, link, pulse = self._greeter, self.link, now >= self._tellings.due
         if pulse:
@@ -281,7 +281,7 @@ class Transceiver:
             draft.promise(self._relay.hold)
         return not pulse
 
-    def _spare_old_neighbours(self, draft: Draft, rate: Phy, now: float) -> None:
+    def _spare_old_neighbours(self, draft: FrameDraft, rate: Phy, now: float) -> None:
         """They read every gap as a loss, but judge a neighbour by its short frames: so fast ones count as long."""
         self._unheard = 0 if rate is self.link.slowest else self._unheard + 1
         if self._unheard:

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from crelay_tun.cli import listings, probes
-from crelay_tun.host.status import client, control, serving
+from crelay_tun.host.control import client, server, serving
 from crelay_tun.protocol.report import NeighbourReport
 from tests.host.samples import GOOD, KEY, MAST, PUMP, snapshot
 
@@ -21,9 +21,9 @@ INTERFACE = f"test{os.getpid()}"
 @pytest.fixture
 def daemon(monkeypatch):
     monkeypatch.setattr(probes, "PING_SECONDS", 0)
-    fake = SimpleNamespace(state=snapshot(), times={MAST: 0.012, PUMP: 0.034}, allowance=serving.Allowance(), log=[])
+    fake = SimpleNamespace(state=snapshot(), times={MAST: 0.012, PUMP: 0.034}, allowance=serving.CpuAllowance(), log=[])
     fake.snapshot, fake.probe = lambda: fake.state, lambda node, seconds: fake.times.get(node)
-    with contextlib.closing(control.listen(INTERFACE, fake, lambda *line: fake.log.append(line))):
+    with contextlib.closing(server.listen(INTERFACE, fake, lambda *line: fake.log.append(line))):
         yield fake
     assert not fake.log
 

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from crelay_tun.host.members import files, office
-from crelay_tun.host.members.credentials import Credentials
-from crelay_tun.host.settings.config import Source
+from crelay_tun.host.config.config import Source
+from crelay_tun.host.membership import authority_file, files
+from crelay_tun.host.membership.credentials import Credentials
 from crelay_tun.protocol.settings import Settings
 
 
@@ -42,9 +42,9 @@ def test_an_invitation_is_all_that_a_node_needs_and_no_file_is_open_to_others(ru
     assert (config.name, str(*config.address), str(*config.announce)) == ("barn", "10.0.0.1/24", "192.168.1.0/24")
     assert "notice 0" in run("check", "--config", "node.toml").out
     run("revoke", "gate")
-    for file in ("barn.invite", "node.invite", "1.notice", office.default_file()):
+    for file in ("barn.invite", "node.invite", "1.notice", authority_file.default_file()):
         assert not stat.S_IMODE(os.stat(file).st_mode) & 0o027
-    assert credentials().invitation.key.secret not in office.read(office.default_file()).pack()
+    assert credentials().invitation.key.secret not in authority_file.read(authority_file.default_file()).pack()
 
 
 def test_revoking_twice_gives_one_notice_and_members_shows_it(run, mesh):
@@ -107,7 +107,7 @@ def test_an_invitation_survives_mail_and_windows_but_not_damage(run, mesh):
 
 
 def test_a_power_cut_at_any_step_of_storing_leaves_the_old_notice_or_the_new(mesh, monkeypatch):
-    authority = office.read(office.default_file())
+    authority = authority_file.read(authority_file.default_file())
     own = credentials()
     assert store(own, authority.revoke(authority.issued[1]))
     third = authority.invite(3, authority.issued[1].grant, b"k" * 32)
@@ -128,7 +128,7 @@ def test_a_power_cut_at_any_step_of_storing_leaves_the_old_notice_or_the_new(mes
 
 
 def test_what_cannot_be_stored_or_read_back_is_a_problem_and_the_node_still_starts(mesh, monkeypatch):
-    authority = office.read(office.default_file())
+    authority = authority_file.read(authority_file.default_file())
     news = authority.revoke(authority.issued[1])
     assert store(credentials(), news)
     monkeypatch.setenv("STATE_DIRECTORY", "no/such")
@@ -141,7 +141,7 @@ def test_what_cannot_be_stored_or_read_back_is_a_problem_and_the_node_still_star
 
 
 def test_storing_waits_for_no_slow_card_and_says_done_only_after_the_last_sync(mesh, monkeypatch):
-    authority, card, syncs = office.read(office.default_file()), threading.Semaphore(0), []
+    authority, card, syncs = authority_file.read(authority_file.default_file()), threading.Semaphore(0), []
     news, own = authority.revoke(authority.issued[1]), credentials()
     monkeypatch.setattr(os, "fsync", lambda fd: syncs.append(card.acquire(timeout=30)))
     ask = own.admit(Settings(1, own.keys)).store

@@ -11,8 +11,8 @@ import pytest
 from crelay_tun import __version__
 from crelay_tun.cli import setup
 from crelay_tun.cli.main import app
-from crelay_tun.host.settings import config, scaffold, textfile
-from crelay_tun.host.settings.identity import read_key
+from crelay_tun.host.config import config, scaffold, textfile
+from crelay_tun.host.config.identity import read_key
 from tests.host.samples import KEY, KEY_TEXT, MINIMAL, ROOT, write
 
 INIT = ("init", "farm", "--radio", "wlan1", "--address", "10.77.0.1/24")

@@ -135,7 +135,7 @@ def test_the_watchdog_spares_an_idle_daemon_and_replaces_a_hung_one(debian):
     assert shown(debian, "MainPID") == before
     seconds, said = restarted(debian, "STOP")
     assert "Watchdog timeout" in said
-    assert "host/running/daemon.py" in said  # where it hung
+    assert "host/daemon/daemon.py" in said  # where it hung
     print(f"traffic {seconds:.1f} s after the hang")
 
 

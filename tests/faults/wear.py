@@ -5,12 +5,12 @@ from unittest import mock
 
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
-from crelay_tun.protocol.ends.order import ORDER_MASK
-from crelay_tun.protocol.ends.peer import Peer
-from crelay_tun.protocol.links.origin import Origin
+from crelay_tun.protocol.endpoint.peer import Peer
+from crelay_tun.protocol.endpoint.resequencer import ORDER_MASK
+from crelay_tun.protocol.format.constants import COUNTER_MODULUS
+from crelay_tun.protocol.format.frames import Writer
 from crelay_tun.protocol.relay import source
-from crelay_tun.protocol.wire.constants import COUNTER_MODULUS
-from crelay_tun.protocol.wire.frames import Writer
+from crelay_tun.protocol.routing.own_link_state import OwnLinkState
 from crelay_tun.secure import noise, session
 
 
@@ -56,7 +56,7 @@ def worn_counters(rng):
         mock.patch.object(Writer, "__init__", wear_frames),
         mock.patch.object(source, "SEQUENCES", rng.randrange(20, 100)),  # a stream's numbers run out this soon
         after(session.Session, "__init__", wear_session),
-        after(Origin, "__init__", lambda origin: change(origin, "_sequence", 0xFFFF - rng.randrange(6))),
+        after(OwnLinkState, "__init__", lambda origin: change(origin, "_sequence", 0xFFFF - rng.randrange(6))),
         mock.patch.object(Peer, "_established", wear_orders),
     ):
         yield

@@ -5,10 +5,10 @@ from collections import Counter
 from ipaddress import ip_interface, ip_network
 from pathlib import Path
 
+from crelay_tun.host.config.config import Config
+from crelay_tun.host.control.snapshot import Snapshot
 from crelay_tun.host.radio.settings import RadioSettings, RadioState, RadioStatus
-from crelay_tun.host.settings.config import Config
-from crelay_tun.host.status.snapshot import Snapshot
-from crelay_tun.protocol.report import Counters, LinkReport, NeighbourReport, Prospect, Report, RouteReport
+from crelay_tun.protocol.report import AdapterReport, Counters, ExpectedGoodput, NeighbourReport, Report, RouteReport
 from crelay_tun.protocol.view import Member, Reception
 from crelay_tun.secure.keys import MeshKey, encode_key
 
@@ -34,9 +34,9 @@ def snapshot(names=("barn", "mast", "pump"), counters=None, **report):
         )
     )
     whole = Report(
-        radios={0: LinkReport(2280, False, None, (), "none")},
+        radios={0: AdapterReport(2280, False, None, (), "none")},
         me=barn,
-        neighbours=(NeighbourReport(MAST, mast.name, POOR, GOOD, -71, 5.5, 0.25, Prospect("mcs2", 9.1)),),
+        neighbours=(NeighbourReport(MAST, mast.name, POOR, GOOD, -71, 5.5, 0.25, ExpectedGoodput("mcs2", 9.1)),),
         routes=(
             RouteReport(pump, (BARN, MAST, PUMP), (), 0.04, ("radio", "radio"), (0,)),
             RouteReport(mast, (BARN, MAST), (), 0.015, ("radio",), (0,)),
@@ -44,7 +44,7 @@ def snapshot(names=("barn", "mast", "pump"), counters=None, **report):
         links={(BARN, MAST): GOOD, (MAST, BARN): POOR, (MAST, PUMP): POOR, (PUMP, MAST): GOOD},
         problems=(),
         tables={"records": (3, 512)},
-        prospects={(BARN, MAST): Prospect("mcs1", 8.4)},
+        prospects={(BARN, MAST): ExpectedGoodput("mcs1", 8.4)},
     )
     return Snapshot(
         config=Config((RadioSettings("wlan1"),), Path("mesh.key"), address=barn.addresses),

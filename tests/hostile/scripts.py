@@ -10,10 +10,10 @@ import struct
 
 from crelay_tun.coding import amps
 from crelay_tun.coding.blocks import PARITY, cut, shape
-from crelay_tun.protocol.wire import constants as wire
-from crelay_tun.protocol.wire import linkstate, sections
-from crelay_tun.protocol.wire.announcements import announce
-from crelay_tun.protocol.wire.draft import Draft
+from crelay_tun.protocol.format import constants as wire
+from crelay_tun.protocol.format import linkstate, sections
+from crelay_tun.protocol.format.announcements import announce
+from crelay_tun.protocol.format.draft import FrameDraft
 from tests.hostile.recordings import FORGERIES, parts, rewrapped
 from tests.hostile.watched import WatchedAir
 from tests.protocol.harness import KEYS, with_fcs
@@ -103,7 +103,7 @@ def outsider(air, script):
 def member(air, script):
     """A frame with a good tag and a live neighbour's counter, that says anything."""
     sender, receiver = script.pick(HOPS)
-    node, draft = air.nodes[sender], Draft()
+    node, draft = air.nodes[sender], FrameDraft()
     draft.hold = script.pick((0.0, 0.0, 0.0, 0.01, 1.0))
     for _ in range(script.below(3) + 1):
         script.pick((_section, _section, _section, _link_state, _discovery, _reading, _sealed))(

@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from crelay_tun.protocol.wire import sections
-from crelay_tun.protocol.wire.draft import Draft
+from crelay_tun.protocol.format import sections
+from crelay_tun.protocol.format.draft import FrameDraft
 from tests.hostile import scripts
 from tests.hostile.watched import assert_traffic_flows, line
 from tests.protocol.harness import with_fcs
@@ -13,7 +13,7 @@ from tests.protocol.harness import with_fcs
 
 def tell(air, sender, receiver, *announcements, data=b""):
     """Add to the bulk stream that the sender forwards."""
-    node, draft = air.nodes[sender], Draft()
+    node, draft = air.nodes[sender], FrameDraft()
     stream = next(stream for stream in node._transceivers[0]._relay.streams.values() if not stream.lane)
     for announcement in (sections.write_stream(stream.id, 0, stream.me, stream._rounds.number, False), *announcements):
         draft.announce(announcement)

@@ -6,13 +6,13 @@ from ipaddress import ip_interface, ip_network
 
 import pytest
 
-from crelay_tun.protocol.links.database import MAX_NODES
+from crelay_tun.protocol.format import constants as wire
+from crelay_tun.protocol.format import linkstate, sections
+from crelay_tun.protocol.format.draft import FrameDraft
 from crelay_tun.protocol.phy import RATES
+from crelay_tun.protocol.routing.database import MAX_NODES
 from crelay_tun.protocol.settings import MAX_ADDRESSES, MAX_MTU, MAX_NAME_BYTES, MAX_PREFIXES
 from crelay_tun.protocol.view import Member, Reception
-from crelay_tun.protocol.wire import constants as wire
-from crelay_tun.protocol.wire import linkstate, sections
-from crelay_tun.protocol.wire.draft import Draft
 from tests.hostile.watched import WatchedAir
 from tests.protocol.harness import KEYS, with_fcs
 
@@ -95,7 +95,7 @@ def test_many_streams_of_the_longest_paths_never_overfill_a_frame(seed):
             whole = rng.random() < 0.3
             size = rng.choice([40, 300, 590, rng.randrange(1500, wire.MAX_PACKET), wire.MAX_PACKET]) if whole else 100
             body = bytes(size - wire.TAG_BYTES)
-            draft = Draft()
+            draft = FrameDraft()
             draft.announce(sections.write_stream(name, lane, 0, 1, False))
             draft.announce(sections.write_path(labels, 2**32 - 1))
             draft.announce(sections.write_packet(sequence, size, 0, -(-size // -(-size // 150))))
@@ -132,7 +132,7 @@ def test_the_reports_of_many_streams_never_overfill_a_frame():
     labels = [ends[0], *range(1, wire.MAX_FORWARDERS - 1), ends[1]]
     for protected in range(12):
         for number in range(12):
-            name, draft = bytes([number]) * wire.STREAM_ID_BYTES, Draft()
+            name, draft = bytes([number]) * wire.STREAM_ID_BYTES, FrameDraft()
             draft.announce(sections.write_stream(name, 0, 0, 1, False))
             draft.announce(sections.write_path(labels, 1))
             draft.announce(sections.write_acks(0, 0, [1 << wire.SPAN - 1] + [0] * (len(labels) - 1)))

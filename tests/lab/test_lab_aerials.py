@@ -11,11 +11,11 @@ import pytest
 from crelay_tun.cli.sim import sim
 from crelay_tun.host.errors import UserError
 from crelay_tun.lab import topology
-from crelay_tun.lab.aerials import Aerials, radio_name, with_second_radio
 from crelay_tun.lab.emulated.shapes import CLEAN, line
-from crelay_tun.lab.fittings import Wire
+from crelay_tun.lab.node_equipment import Wire
+from crelay_tun.lab.radio_links import RadioLinks, radio_name, with_second_radio
 from crelay_tun.lab.reception import WHOLE
-from crelay_tun.lab.sim.landscapes import pair
+from crelay_tun.lab.sim.generate_terrain import pair
 from crelay_tun.lab.terrain import SignalLink
 from crelay_tun.protocol.phy import RATES
 from tests.lab.bench import Bench
@@ -60,7 +60,7 @@ def test_the_manuals_example_is_read_and_survives_being_written():
     mesh = topology.parse(EXAMPLE)
     assert mesh.channels == {"hut": ("2412",), "mast": ("2412", "5180"), "farm": ("5180",), "office": ()}
     assert mesh.wires == dict.fromkeys([("farm", "office"), ("office", "farm")], Wire(20, 0.025))
-    assert set(Aerials(mesh).topology.links) == {
+    assert set(RadioLinks(mesh).topology.links) == {
         ends for a, b in [("hut", "mast"), (radio_name("mast", 1), "farm")] for ends in [(a, b), (b, a)]
     }
     assert replace(topology.parse(topology.dump(mesh)), assumptions=[]) == replace(mesh, assumptions=[])
@@ -70,7 +70,7 @@ def test_a_link_may_differ_by_channel_however_that_is_spelt():
     links = ("a", "b", {"snr": 9}), ("a", "b", {"snr": 20, "channel": "5.18 GHz"}), ("b", "c", {"snr": 5})
     mesh = topology.parse(graph({"a": [1, 36], "b": "2412, ch 36", "c": "Far"}, *links))
     for each in mesh, topology.parse(topology.dump(mesh)):
-        radios = Aerials(each).topology.links
+        radios = RadioLinks(each).topology.links
         assert {ends: link.snr for ends, link in radios.items()} == {
             ("a", "b"): 9,
             ("b", "a"): 9,

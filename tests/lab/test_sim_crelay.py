@@ -14,12 +14,12 @@ from crelay_tun.host.errors import UserError
 from crelay_tun.lab.emulated.shapes import LOSSY, line
 from crelay_tun.lab.sim.bounds import Flow
 from crelay_tun.lab.sim.crelay import Simulation
-from crelay_tun.lab.sim.landscapes import pair
+from crelay_tun.lab.sim.generate_terrain import pair
 from crelay_tun.lab.sim.network import Conditions
 from crelay_tun.lab.sim.traffic import ping, udp
 from crelay_tun.lab.terrain import SignalLink
 from crelay_tun.lab.topology import dump
-from crelay_tun.protocol.links.database import MAX_NODES
+from crelay_tun.protocol.routing.database import MAX_NODES
 
 MESHES = Path(__file__).parents[2] / "etc/meshes"
 VALLEY = MESHES / "valley.json"
@@ -109,7 +109,7 @@ def test_a_camera_within_the_links_means_is_in_time_and_one_beyond_them_keeps_wh
 
 def test_a_sweep_is_one_table_and_one_plot(tmp_path, capsys, monkeypatch):
     pytest.importorskip("matplotlib")
-    monkeypatch.setattr("crelay_tun.lab.sim.landscapes.SWEEP_DB", (-2, 2))
+    monkeypatch.setattr("crelay_tun.lab.sim.generate_terrain.SWEEP_DB", (-2, 2))
     command(sweep=True, svg=tmp_path, **QUICK)
     faint, fair = (
         list(map(float, row.split())) for row in re.findall(r"2 dB((?: +[\d.]+){4})", capsys.readouterr().out)

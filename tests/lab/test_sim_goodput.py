@@ -8,7 +8,7 @@ import pytest
 from crelay_tun.lab.sim.bounds import Flow, bounds, choose_flows
 from crelay_tun.lab.sim.crelay import Simulation
 from crelay_tun.lab.sim.experiment import OURS, Case, Experiment, run
-from crelay_tun.lab.sim.landscapes import pair
+from crelay_tun.lab.sim.generate_terrain import pair
 from crelay_tun.lab.sim.network import Conditions
 from crelay_tun.lab.sim.summary import document
 from crelay_tun.lab.sim.traffic import together, udp

@@ -10,13 +10,13 @@ from ipaddress import ip_network
 from pathlib import Path
 
 from crelay_tun.cli.main import main
-from crelay_tun.host.members import files
-from crelay_tun.host.running.daemon import Daemon
-from crelay_tun.protocol.ends import kinds
-from crelay_tun.protocol.members import door
+from crelay_tun.host.daemon.daemon import Daemon
+from crelay_tun.host.membership import files
+from crelay_tun.protocol.endpoint import packet_kinds
+from crelay_tun.protocol.format import linkstate
+from crelay_tun.protocol.format.announcements import announce
+from crelay_tun.protocol.membership import key_exchange
 from crelay_tun.protocol.phy import RATES
-from crelay_tun.protocol.wire import linkstate
-from crelay_tun.protocol.wire.announcements import announce
 from crelay_tun.secure import certificates
 from crelay_tun.secure.authority import Authority
 from crelay_tun.secure.certificates import Grant
@@ -54,10 +54,13 @@ def lie(node, old, now):
     other = Authority(b"o" * 32).invite(STRANGER, Grant("stranger", claims["addresses"]), b"s" * 32)
     flood(node, me, replace(me.member, id=STRANGER), replace(other, realm=own.realm), other.certificate, now)
 
-    call = door._HEAD.pack(door.CALL, 9, THIEF_NUMBER, THIEF) + files.read(old, files.NOTICE, own.realm.news).notice.raw
+    call = (
+        key_exchange._HEAD.pack(key_exchange.CALL, 9, THIEF_NUMBER, THIEF)
+        + files.read(old, files.NOTICE, own.realm.news).notice.raw
+    )
     node.membership._queue(0, call + own.realm.door.frame_tag(call), now)
     for source, text in ((known["n1"], b"false"), (own.certificate, b"true")):
-        node._endpoint.send(second.member.id, kinds.IP, datagram(source.grant, known["n2"].grant, text), now)
+        node._endpoint.send(second.member.id, packet_kinds.IP, datagram(source.grant, known["n2"].grant, text), now)
 
 
 class Attending:

@@ -12,7 +12,7 @@ import socket
 import subprocess
 from pathlib import Path
 
-from crelay_tun.host.status.client import PREFIX, exchange
+from crelay_tun.host.control.client import PREFIX, exchange
 from crelay_tun.lab.emulated.station import PATIENCE, wait_for
 from tests.mesh.fixtures import need
 

@@ -12,7 +12,7 @@ import pytest
 from crelay_tun.lab.emulated.station import wait_for
 from tests.mesh.fixtures import LOSSY, emulated, line, need
 from tests.mesh.programs import serving, wait_answering, wait_heard
-from tests.protocol.ends.packets import EVERYONE, ethernet, mac
+from tests.protocol.endpoint.packets import EVERYONE, ethernet, mac
 
 SERVER = "10.77.0.100"
 ETH_P_ALL = 3

@@ -16,7 +16,7 @@ import pytest
 from crelay_tun.lab.demo.tour import NAMES, terrain
 from crelay_tun.lab.emulated.station import PATIENCE, wait_for
 from crelay_tun.lab.emulated.traffic import Stream
-from crelay_tun.lab.fittings import Wire
+from crelay_tun.lab.node_equipment import Wire
 from tests.mesh.fixtures import emulated, need
 from tests.mesh.programs import ask
 

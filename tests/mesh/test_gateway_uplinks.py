@@ -4,7 +4,7 @@ n1 ~~~ n2 ~~~ n3 ~~~ n4
        |             |
      near           far
 
-The times are only printed. Their limits are held with made-up clocks, in tests/host/running/test_reach.py and
+The times are only printed. Their limits are held with made-up clocks, in tests/host/daemon/test_reach.py and
 tests/protocol/overlay/test_over_the_relay.py.
 """
 

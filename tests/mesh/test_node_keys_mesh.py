@@ -4,10 +4,10 @@ import re
 import sys
 from ipaddress import ip_interface, ip_network
 
-from crelay_tun.host.members import office
+from crelay_tun.host.membership import authority_file
 from crelay_tun.lab.emulated.station import COMMAND, PATIENCE, wait_for
 from crelay_tun.lab.emulated.traffic import Stream
-from crelay_tun.protocol.members import roster
+from crelay_tun.protocol.membership import roster
 from crelay_tun.secure.certificates import Grant
 from tests.mesh import liar
 from tests.mesh.fixtures import line
@@ -70,13 +70,13 @@ def test_nothing_takes_effect_that_a_members_daemon_lies_about(emulate):
     for station in mesh:
         given = (ip_network("10.9.0.0/16"),) if station.name == "n3" else ()
         grant = Grant(station.name, (ip_interface(f"{station.address}/24"),), given)
-        office.invite(authority, grant, None, mesh.folder / f"{station.name}.invite")
+        authority_file.invite(authority, grant, None, mesh.folder / f"{station.name}.invite")
         program = (sys.executable, liar.__file__, old) if given else COMMAND
         file = configure(mesh, station, invitation=f"{station.name}.invite")
         station.launch(*program, "up", "--config", file, wait=False)
     for name, node in (("x", None), ("y", liar.THIEF)):
-        office.invite(authority, Grant(name), node, mesh.folder / f"{name}.invite")
-        office.revoke(authority, name, None, mesh.folder / f"{name}.notice")
+        authority_file.invite(authority, Grant(name), node, mesh.folder / f"{name}.invite")
+        authority_file.revoke(authority, name, None, mesh.folder / f"{name}.notice")
     mesh.start()
     for source, goal in (("n3", "n1"), ("n3", "n2"), ("n2", "n1")):
         mesh.wait_connected(source, goal)

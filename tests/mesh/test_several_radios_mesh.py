@@ -7,11 +7,11 @@ from dataclasses import replace
 import pytest
 
 from crelay_tun.lab import topology
-from crelay_tun.lab.aerials import radio_name, with_second_radio
 from crelay_tun.lab.channel import ChannelLink
 from crelay_tun.lab.emulated.station import COMMAND, wait_for
 from crelay_tun.lab.emulated.traffic import Stream, transfer
-from crelay_tun.lab.fittings import Wire
+from crelay_tun.lab.node_equipment import Wire
+from crelay_tun.lab.radio_links import radio_name, with_second_radio
 from crelay_tun.lab.sim.crelay import Simulation
 from tests.host.samples import write
 from tests.mesh.fixtures import CLEAN, emulated, line

@@ -6,7 +6,7 @@ from ipaddress import ip_interface
 
 import pytest
 
-from crelay_tun.host.members import office
+from crelay_tun.host.membership import authority_file
 from crelay_tun.lab.emulated.station import COMMAND, wait_for
 from crelay_tun.lab.emulated.traffic import Download, transfer
 from crelay_tun.lab.emulated.uplink import OUTSIDE, PUBLIC, Path, Uplink
@@ -150,12 +150,14 @@ def test_with_node_keys_a_peer_that_was_away_for_a_revocation_gets_back_in_and_t
     authority, notice = mesh.folder / "authority", mesh.folder / "1.notice"
     for station in mesh:
         invitation = mesh.folder / f"{station.name}.invite"
-        office.invite(authority, Grant(station.name, (ip_interface(f"{station.address}/24"),)), None, invitation)
+        authority_file.invite(
+            authority, Grant(station.name, (ip_interface(f"{station.address}/24"),)), None, invitation
+        )
         way = ("--listen", "4777") if station is hub else ("--peer", f"192.168.{station.number}.1:4777")
         station.launch(*COMMAND, "up", "--invitation", invitation, *way)
     mesh.wait_connected(thief.name, away.name)
     away.stop()
-    office.revoke(authority, thief.name, None, notice)
+    authority_file.revoke(authority, thief.name, None, notice)
     hub.cli("notice", notice)
     hub.restart()  # from now on it has the new key alone
     away.restart()

@@ -9,9 +9,9 @@ import socket
 import time
 from ipaddress import ip_interface
 
-from crelay_tun.host.status.exporter import Exporter
-from crelay_tun.host.status.serving import Allowance
-from crelay_tun.protocol.report import NeighbourReport, Prospect, RouteReport
+from crelay_tun.host.control.serving import CpuAllowance
+from crelay_tun.host.web.server import WebServer
+from crelay_tun.protocol.report import ExpectedGoodput, NeighbourReport, RouteReport
 from crelay_tun.protocol.view import Member, Reception
 from tests.host import samples
 
@@ -31,7 +31,7 @@ def reading(inbound, outbound, **more):
 
 class Staged:
     def __init__(self):
-        self.allowance = Allowance()
+        self.allowance = CpuAllowance()
         self.shown, self.reading = samples.snapshot(), reading(way(-80), way(-82))
         self.snapshot_cpu = 0.0
         self.snapshots, self.aims, self.log = [], [], []
@@ -51,7 +51,7 @@ class Staged:
         bound = host.socket(kind=socket.SOCK_STREAM)
         bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         bound.bind(("", WHERE[1]))
-        with contextlib.closing(Exporter(bound, self, lambda text, _: self.log.append(text))) as exporter:
+        with contextlib.closing(WebServer(bound, self, lambda text, _: self.log.append(text))) as exporter:
             yield exporter
 
 
@@ -68,7 +68,7 @@ def county(count):
             if a != b and (far := math.dist(places[a], places[b])) < 1.8:
                 snr = 10 - 33 * math.log10(far)
                 links[a, b] = Reception(0.05 * far, 0.2 * far, 0.002, 0.0, snr, 3.0)
-                prospects[a, b] = Prospect(f"mcs{min(7, int(snr / 3))}", min(38, 2 * snr))
+                prospects[a, b] = ExpectedGoodput(f"mcs{min(7, int(snr / 3))}", min(38, 2 * snr))
                 near[a].append(b)
     routes, queue = {}, [(0.0, (1,))]
     while queue:

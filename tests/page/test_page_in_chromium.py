@@ -10,9 +10,9 @@ import time
 
 import pytest
 
-from crelay_tun.lab.aerials import with_second_radio
 from crelay_tun.lab.emulated.station import wait_for
 from crelay_tun.lab.emulated.traffic import Stream
+from crelay_tun.lab.radio_links import with_second_radio
 from crelay_tun.lab.terrain import SignalLink
 from tests.host.samples import MAST, PUMP, snapshot
 from tests.mesh.fixtures import emulated, line, need

@@ -13,10 +13,10 @@ from ipaddress import ip_network
 
 import pytest
 
-from crelay_tun.host.status.page import air, feed, site
-from crelay_tun.host.status.page.picture import picture
+from crelay_tun.host.web import air_budget, feed, site
+from crelay_tun.host.web.page_data import picture
 from crelay_tun.lab.emulated.station import wait_for
-from crelay_tun.protocol.report import ChannelReport, Counters, NeighbourReport, Prospect
+from crelay_tun.protocol.report import ChannelReport, Counters, ExpectedGoodput, NeighbourReport
 from crelay_tun.protocol.view import Wired
 from tests.host.samples import BARN, GOOD, KEY_TEXT, MAST, PUMP, ROOT, snapshot
 from tests.page.staged import WHERE
@@ -164,9 +164,11 @@ def test_pages_across_the_mesh_share_a_little_air(host, staged):
         staged.exporter.close()
         for thread in threads:
             thread.join()
-    least_air = air.PACKETS_AROUND * staged.shown.report.routes[0].cost
+    least_air = air_budget.PACKETS_AROUND * staged.shown.report.routes[0].cost
     assert (
-        1 <= sum("aim" in update for update in updates) <= 1 + (time.monotonic() - began) * air.IDLE_SHARE / least_air
+        1
+        <= sum("aim" in update for update in updates)
+        <= 1 + (time.monotonic() - began) * air_budget.IDLE_SHARE / least_air
     )
 
 
@@ -191,18 +193,23 @@ def test_how_far_a_viewer_is(ours, theirs, seconds):
     pump, mast = report.routes
     mast = dataclasses.replace(mast, member=announcing(mast.member, "0.0.0.0/0"))
     shown = snapshot(me=announcing(report.me, "192.168.9.0/24"), routes=(pump, mast))
-    assert air.seconds_per_packet(air.address(ours), air.address(theirs), shown) == seconds
+    assert air_budget.seconds_per_packet(air_budget.address(ours), air_budget.address(theirs), shown) == seconds
 
 
 def test_viewers_over_wires_take_no_air():
     wired = tuple(dataclasses.replace(route, over=("wire",)) for route in snapshot().report.routes)
-    assert air.seconds_per_packet(air.address("10.77.0.1"), air.address("10.77.0.2"), snapshot(routes=wired)) == 0
+    assert (
+        air_budget.seconds_per_packet(
+            air_budget.address("10.77.0.1"), air_budget.address("10.77.0.2"), snapshot(routes=wired)
+        )
+        == 0
+    )
 
 
 def test_one_page_across_an_idle_hop_gets_every_reading_and_makes_way_for_a_transfer():
     def rest(**counts):
         later = dataclasses.replace(snapshot(counters=Counters(**counts)), uptime=snapshot().uptime + 1)
-        return air.rest_after(200, 0.0009, air.packets_per_second(snapshot(), later))
+        return air_budget.rest_after(200, 0.0009, air_budget.packets_per_second(snapshot(), later))
 
     assert rest(bytes_sent=3000) <= feed.TICK_SECONDS
     assert min(rest(bytes_sent=1_000_000), rest(bytes_delivered=1_000_000), rest(packets_relayed=700)) > 0.9
@@ -228,8 +235,8 @@ def test_the_picture_tells_channels_and_wires_apart():
     report = snapshot().report
     far = {(MAST, PUMP): GOOD, (PUMP, MAST): GOOD}
     channels = (
-        ChannelReport({MAST: 1, PUMP: 1}, far, dict.fromkeys(far, Prospect("mcs7", 38.0))),
-        ChannelReport({BARN: 0, MAST: 0, PUMP: 0}, report.links, {(MAST, BARN): Prospect("mcs0", 4.0)}),
+        ChannelReport({MAST: 1, PUMP: 1}, far, dict.fromkeys(far, ExpectedGoodput("mcs7", 38.0))),
+        ChannelReport({BARN: 0, MAST: 0, PUMP: 0}, report.links, {(MAST, BARN): ExpectedGoodput("mcs0", 4.0)}),
     )
     wire = Wired(1.2e-4, 0.001, 0.02)
     made = picture(snapshot(channels=channels, wired={(MAST, PUMP): wire}))

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 from ipaddress import ip_interface
 
 from crelay_tun.coding import envelope
+from crelay_tun.protocol.format.frames import Frame, Reader
+from crelay_tun.protocol.format.sections import read_acks, read_sections, read_statuses
 from crelay_tun.protocol.node import Node
 from crelay_tun.protocol.phy import RATES, ladder
 from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.settings import Radio, Settings
 from crelay_tun.protocol.tuning import Tuning
-from crelay_tun.protocol.wire.frames import Frame, Reader
-from crelay_tun.protocol.wire.sections import read_acks, read_sections, read_statuses
 from crelay_tun.secure.keys import Keyring, MeshKey
 
 KEYS = Keyring(MeshKey(bytes(range(32))))

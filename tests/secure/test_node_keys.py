@@ -9,9 +9,9 @@ from noise.connection import Keypair, NoiseConnection
 from crelay_tun.secure import certificates
 from crelay_tun.secure.authority import Authority
 from crelay_tun.secure.certificates import Grant, Invitation
-from crelay_tun.secure.channel import MAX_CURVE_OPERATIONS, MAX_SPARE_OPERATIONS, Channel, Identity
 from crelay_tun.secure.keys import Keyring
 from crelay_tun.secure.noise import Initiator, Responder, Statics
+from crelay_tun.secure.peer_sessions import MAX_CURVE_OPERATIONS, MAX_SPARE_OPERATIONS, Identity, PeerSessions
 
 pytestmark = pytest.mark.filterwarnings("ignore:One of ephemeral keypairs")
 
@@ -64,7 +64,7 @@ def test_a_peer_written_from_the_documented_format_is_answered_only_with_its_own
     authority, one, two, three = mesh()
     door = authority.realm.door
     me = Identity(2, 77, Keyring(door), random.Random(1).randbytes, two, {1: one.certificate, 3: three.certificate})
-    channel, greeting = Channel(me, 1, lambda *_: None), (66).to_bytes(8) + b"my epoch\5"
+    channel, greeting = PeerSessions(me, 1, lambda *_: None), (66).to_bytes(8) + b"my epoch\5"
     prologue = b"crelay-tun\1" + door.name + (1).to_bytes(8) + (2).to_bytes(8)
     whole = prologue + authority.realm.authority
     poser = reference(b"KK", True, door.psk, whole, Statics(three.key.private, two.key.static))
@@ -84,12 +84,12 @@ def test_junk_in_the_name_of_every_peer_buys_little_curve_arithmetic_and_a_quiet
     authority, one, two, _ = mesh()
     keys, rng = Keyring(authority.realm.door), random.Random(1)
     me = Identity(2, 77, keys, rng.randbytes, two, dict.fromkeys([1, *range(10, 60)], one.certificate))
-    posed = [Channel(me, peer, lambda *_: None) for peer in range(10, 60)]
+    posed = [PeerSessions(me, peer, lambda *_: None) for peer in range(10, 60)]
     for now in (0.0, 1.0):
         junk = [each.handshake(b"\3" + rng.randbytes(65), now) for each in posed for _ in range(MAX_CURVE_OPERATIONS)]
         assert junk.count(False) == len(posed) + MAX_SPARE_OPERATIONS  # only what was read is known to be false
-    caller = Channel(Identity(1, 66, keys, rng.randbytes, one, {2: two.certificate}), 2, lambda *_: None)
-    called = Channel(me, 1, lambda *_: None)
+    caller = PeerSessions(Identity(1, 66, keys, rng.randbytes, one, {2: two.certificate}), 2, lambda *_: None)
+    called = PeerSessions(me, 1, lambda *_: None)
     caller.start(1.0)
     called.handshake(caller.take_message(), 1.0)
     caller.handshake(called.take_message(), 1.0)

@@ -5,9 +5,9 @@ import random
 import pytest
 from noise.connection import Keypair, NoiseConnection
 
-from crelay_tun.secure.channel import Channel, Identity
 from crelay_tun.secure.keys import Keyring, MeshKey
 from crelay_tun.secure.noise import HandshakeError, Initiator, Responder
+from crelay_tun.secure.peer_sessions import Identity, PeerSessions
 from crelay_tun.secure.replay import WINDOW, ReplayWindow
 
 KEY = MeshKey(b"k" * 32)
@@ -42,7 +42,7 @@ def test_messages_and_keys_equal_the_reference_byte_for_byte(seed):
 
 
 def test_a_peer_written_from_the_documented_format_can_talk_to_a_channel():
-    channel = Channel(Identity(2, 77, Keyring(KEY), random.Random(1).randbytes), 1, lambda *_: None)
+    channel = PeerSessions(Identity(2, 77, Keyring(KEY), random.Random(1).randbytes), 1, lambda *_: None)
     other = reference(True, b"crelay-tun\1" + KEY.name + (1).to_bytes(8) + (2).to_bytes(8))
     assert channel.handshake(b"\1" + other.write_message((66).to_bytes(8) + b"my epoch\5" + b"a later field"), 0)
     response = channel.outbox[2]

@@ -12,7 +12,7 @@ from crelay_tun.host.errors import UserError
 from crelay_tun.host.radio import channels, drivers, netdev, rates
 from crelay_tun.host.radio.netdev import Netdev
 from crelay_tun.host.radio.radiotap import LONGEST_INJECTED
-from crelay_tun.host.radio.settings import Log, RadioSettings, RadioState, Repertoire, Sending
+from crelay_tun.host.radio.settings import Log, RadioSettings, RadioState, Sending, UsableRates
 from crelay_tun.protocol.settings import DEFAULT_BODY, MIN_BODY
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class Adapter:
         self._driver = ""
         self._first: tuple[bytes, str] | None = None  # its address and driver: cheap adapters share addresses
         self._swapped = False  # this is not the adapter that the settings were written for
-        self.repertoire = Repertoire((), 0)  # of the latest adapter taken
+        self.repertoire = UsableRates((), 0)  # of the latest adapter taken
 
     def take(self) -> None:
         validate(self._settings)
@@ -145,7 +145,7 @@ class Adapter:
             raise UserError(
                 f"the MTU of {name} cannot be raised for a max-frame of {asked}; give at most {passes}, or leave it out"
             )
-        self.repertoire = Repertoire(usable, min(body, passes))
+        self.repertoire = UsableRates(usable, min(body, passes))
         if self.repertoire.max_body < (asked or min(body, DEFAULT_BODY)):
             self._log(f"{name} takes no frame body over {self.repertoire.max_body} bytes; keeping to that", True)
 

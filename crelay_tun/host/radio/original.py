@@ -24,7 +24,7 @@ def _started(pid: int) -> int:
 
 
 @dataclass
-class Original:
+class OriginalState:
     kind: int
     mtu: int
     up: list[int]  # the indexes of the adapter's interfaces that were up
@@ -53,11 +53,11 @@ def erase(index: int) -> None:
         netlink.set_alias(index, "")
 
 
-def load(index: int) -> Original | None:
+def load(index: int) -> OriginalState | None:
     alias = netlink.alias(index)
     if alias.startswith(_PREFIX):
         with contextlib.suppress(ValueError, TypeError):
-            was = Original(**json.loads(alias.removeprefix(_PREFIX)))
+            was = OriginalState(**json.loads(alias.removeprefix(_PREFIX)))
             numbers = [was.kind, was.mtu, was.pid, was.started, *was.up, *was.tuning, *(was.power or ())]
             if all(type(number) is int and number >= 0 for number in numbers) and len(was.tuning) in (0, 3):
                 return was

@@ -14,8 +14,8 @@ from crelay_tun.host.radio import batches
 from crelay_tun.host.radio.adapter import Adapter
 from crelay_tun.host.radio.capture import open_socket, unbound_socket
 from crelay_tun.host.radio.radiotap import Fields, has_tx_flags, injection_header
-from crelay_tun.host.radio.settings import Log, RadioSettings, RadioState, Repertoire, Sending
-from crelay_tun.host.radio.waker import open_waker
+from crelay_tun.host.radio.settings import Log, RadioSettings, RadioState, Sending, UsableRates
+from crelay_tun.host.radio.wake_socket import open_waker
 from crelay_tun.protocol.phy import Outgoing, Phy
 
 # A frame, its signal in dBm, Mbit/s, when it arrived (infinite if that is not known), whether it is our own echo.
@@ -96,7 +96,7 @@ class Radio:
         return self._adapter.hardware_address
 
     @property
-    def repertoire(self) -> Repertoire:
+    def repertoire(self) -> UsableRates:
         """It can change in `tick`, when the adapter returns on another band or is another one."""
         return self._adapter.repertoire
 

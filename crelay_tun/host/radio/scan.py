@@ -20,7 +20,7 @@ LEAST_COUNTED = 0.5  # of the time listened, that the adapter's own counters mus
 
 
 @dataclass(frozen=True)
-class Load:
+class ChannelLoad:
     """One channel. Shares are of the time."""
 
     channel: str
@@ -34,7 +34,7 @@ class Load:
     max_dbm: float  # that may be sent
 
 
-def scan(name: str, seconds: float, force: bool, log: Log, progress: Callable[[int, int], None]) -> list[Load]:
+def scan(name: str, seconds: float, force: bool, log: Log, progress: Callable[[int, int], None]) -> list[ChannelLoad]:
     """The quietest first. The adapter is put back as it was, whatever ends it."""
     with contextlib.ExitStack() as stack:
         kernel, named = _find(name, stack)
@@ -61,8 +61,8 @@ def scan(name: str, seconds: float, force: bool, log: Log, progress: Callable[[i
     return ranked(loads)
 
 
-def ranked(loads: list[Load]) -> list[Load]:
-    def spilt(load: Load, other: Load) -> float:
+def ranked(loads: list[ChannelLoad]) -> list[ChannelLoad]:
+    def spilt(load: ChannelLoad, other: ChannelLoad) -> float:
         apart = abs(load.frequency_mhz - other.frequency_mhz)
         return other.heard * max(0.0, 1 - apart / OVERLAP_MHZ) if load.frequency_mhz < 2500 else 0.0
 
@@ -103,7 +103,7 @@ def _tune(kernel: Nl80211, monitor: Interface, channel: channels.Channel) -> str
     return None if now in (None, tuning) else f"the driver stayed on {now}"
 
 
-def _measure(kernel: Nl80211, monitor: Interface, channel: channels.Channel, seconds: float) -> Load:
+def _measure(kernel: Nl80211, monitor: Interface, channel: channels.Channel, seconds: float) -> ChannelLoad:
     with open_socket(monitor.name, everything=True) as sock:  # a new one holds nothing from the last channel
         before, began = kernel.usage(monitor.index, channel.mhz), time.monotonic()
         survey = listen(sock, None, seconds)
@@ -113,7 +113,7 @@ def _measure(kernel: Nl80211, monitor: Interface, channel: channels.Channel, sec
         counted, busy = after.ms - before.ms, after.busy_ms - before.busy_ms
         if 1000 * LEAST_COUNTED * seconds <= counted <= 2000 * (time.monotonic() - began) and busy >= 0:
             sensed = round(min(1.0, busy / counted), 4)
-    return Load(
+    return ChannelLoad(
         channels.label(channel.mhz),
         channel.mhz,
         max(heard, sensed or 0.0),

@@ -33,7 +33,7 @@ class Sending:
 
 
 @dataclass(frozen=True)
-class Repertoire:
+class UsableRates:
     """What comes of `Sending` on the adapter in hand."""
 
     rates: tuple[Phy, ...]

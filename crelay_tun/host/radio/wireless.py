@@ -11,7 +11,7 @@ from crelay_tun.host.errors import UserError
 from crelay_tun.host.radio import channels, netdev, obstacles, original, rates
 from crelay_tun.host.radio.channels import Channel, Tuning
 from crelay_tun.host.radio.nl80211 import MONITOR, Interface, Nl80211
-from crelay_tun.host.radio.original import Original
+from crelay_tun.host.radio.original import OriginalState
 from crelay_tun.host.radio.settings import Log, RadioSettings, Sending
 from crelay_tun.protocol.phy import Phy
 
@@ -39,7 +39,7 @@ class Wireless:
         self._kernel, self._named, self._log = kernel, named, log
         self._wiphy = kernel.wiphy(named.wiphy)
         self._country = kernel.country(named.wiphy)
-        self._was: Original | None = None
+        self._was: OriginalState | None = None
         self.monitor = named  # as last read back
         self._tuning: Tuning | None = None  # as asked for or followed, which a monitor does not always report
         self.exclusive = False  # the adapter's other interfaces are ours to keep down
@@ -139,11 +139,11 @@ class Wireless:
             if listening and other.tuning not in (None, tuning):
                 raise UserError(f"{other.name} is listening on {other.tuning}; use that, or --force to retune it")
 
-    def _record(self) -> Original:
+    def _record(self) -> OriginalState:
         if self._was is None:
             device = netdev.look(self._named.name)
             up = [each.index for each in self._interfaces().values() if is_up(each)]
-            self._was = Original(self._named.kind, device.mtu if device else 0, up)
+            self._was = OriginalState(self._named.kind, device.mtu if device else 0, up)
         return self._was
 
     @contextlib.contextmanager
@@ -295,7 +295,7 @@ class Wireless:
         if was:
             self._restore(self._interfaces().get(self._named.index, self._named), was)
 
-    def _restore(self, named: Interface, was: Original) -> None:
+    def _restore(self, named: Interface, was: OriginalState) -> None:
         """Every step is tried, whatever becomes of the others."""
         kernel, interfaces = self._kernel, self._interfaces()
         steps: list[Callable[[], object]] = []

@@ -18,6 +18,7 @@ from typing import Any, BinaryIO
 
 from crelay_tun import __version__
 from crelay_tun.coding import envelope
+from crelay_tun.host.control.client import ask
 from crelay_tun.host.errors import UserError
 from crelay_tun.host.radio import netdev, radiotap, rates
 from crelay_tun.host.radio.adapter import PLAIN_MHZ
@@ -25,7 +26,6 @@ from crelay_tun.host.radio.capture import READ_BYTES, open_socket, unbound_socke
 from crelay_tun.host.radio.settings import Sending
 from crelay_tun.host.recording import pcapng, testframes
 from crelay_tun.host.recording.testframes import Tester
-from crelay_tun.host.status.client import ask
 from crelay_tun.protocol.phy import RATES
 
 NOTE_SECONDS = 3.0  # between looks at the daemon; a recording that is cut off loses as much
@@ -55,7 +55,7 @@ class Progress:
     ended: str = ""  # "time", "size" or "interrupt"
 
 
-class _Ear:
+class _RecordedRadio:
     """One radio, which is one interface of the file for as long as its name and channel last."""
 
     def __init__(self, number: int, radio: Json, test: bool) -> None:
@@ -119,7 +119,7 @@ class Recorder:
             raise UserError("no radio of this node is up, so there is nothing to record; see `crelay-tun status`")
         unbound_socket().close()  # a missing capability is found before the file is made
         self._test = test
-        self._ears: list[_Ear] = []
+        self._ears: list[_RecordedRadio] = []
         self._gained: Counter[str] = Counter()  # the daemon's counters, since the start
         self.progress = Progress()
 
@@ -165,7 +165,7 @@ class Recorder:
                 look_at = time.monotonic() + NOTE_SECONDS
                 show(progress)
 
-    def _keep(self, ear: _Ear, packet: pcapng.Packet) -> None:
+    def _keep(self, ear: _RecordedRadio, packet: pcapng.Packet) -> None:
         layout = radiotap.layout_of(packet.data)
         if layout is None:
             return
@@ -196,7 +196,7 @@ class Recorder:
         for radio in _radios(self._status):
             ear = next((e for e in self._ears if (e.name, e.mhz) == (radio["monitor"], radio["frequency_mhz"])), None)
             if ear is None and len(self._ears) < pcapng.MAX_INTERFACES and self._has_room(2 * CLOSING_BYTES):
-                ear = _Ear(len(self._ears), radio, self._test)
+                ear = _RecordedRadio(len(self._ears), radio, self._test)
                 self._ears.append(ear)
                 self._put(ear.describe())
             present.append(ear)

@@ -30,7 +30,7 @@ class Client:
         near, far = socket.socketpair()
         with far:
             self._process = subprocess.Popen(
-                [*PYTHON, "crelay_tun.lab.emulated.keeper", str(far.fileno())],
+                [*PYTHON, "crelay_tun.lab.emulated.supervisor", str(far.fileno())],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 env=environment(),

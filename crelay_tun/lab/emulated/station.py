@@ -13,11 +13,11 @@ from typing import Any, TypeVar
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from crelay_tun.host.settings.config import DEFAULT_METRICS
-from crelay_tun.lab.aerials import radio_name
+from crelay_tun.host.config.config import DEFAULT_METRICS
 from crelay_tun.lab.emulated.client import PYTHON, Client, environment
 from crelay_tun.lab.emulated.devices import RADIO
 from crelay_tun.lab.emulated.host import Host
+from crelay_tun.lab.radio_links import radio_name
 
 COMMAND = (*PYTHON, "crelay_tun")
 PATIENCE = 60.0  # seconds; generous, since a busy machine may start a dozen daemons at once

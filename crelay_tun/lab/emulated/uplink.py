@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 from crelay_tun.lab.emulated.background import Background
 from crelay_tun.lab.emulated.host import Host
-from crelay_tun.protocol.ends.headers import UDP, checksum
+from crelay_tun.protocol.endpoint.headers import UDP, checksum
 
 DEVICE = "wan0"
 INSIDE, PUBLIC, OUTSIDE = "192.168.9.2", "198.51.100.1", "203.0.113.1"

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from crelay_tun.coding import amps, envelope
 from crelay_tun.coding.blocks import FAILED, Codewords, cut, shape
 from crelay_tun.lab.channel import flip
-from crelay_tun.protocol.wire import constants as wire
-from crelay_tun.protocol.wire.announcements import Malformed
-from crelay_tun.protocol.wire.frames import Frame
-from crelay_tun.protocol.wire.sections import PacketHeader, read_sections
+from crelay_tun.protocol.format import constants as wire
+from crelay_tun.protocol.format.announcements import Malformed
+from crelay_tun.protocol.format.frames import Frame
+from crelay_tun.protocol.format.sections import PacketHeader, read_sections
 
 MAX_PACKETS = 8192  # whose segments are kept; the oldest goes
 MAX_SEGMENTS = 12  # of one packet; the most damaged goes

@@ -15,7 +15,7 @@ from itertools import pairwise
 from crelay_tun.coding import envelope
 from crelay_tun.lab.recorded.rebuild import Opened, Packets, open_frame
 from crelay_tun.lab.recorded.samples import Estimates, Heard, Sample, Series, bad_bytes, errors_between, spread
-from crelay_tun.protocol.wire.constants import LONG_FRAME
+from crelay_tun.protocol.format.constants import LONG_FRAME
 
 MAX_SENDERS = 256  # the others are left out
 AWAITED = 2000  # frames after a damaged one, within which its repair has come

@@ -4,9 +4,9 @@ import random
 from collections.abc import Iterator
 
 from crelay_tun.lab.emulated.uplink import Bottleneck, Path
-from crelay_tun.lab.fittings import Wire
+from crelay_tun.lab.node_equipment import Wire
 from crelay_tun.lab.topology import Pair, Topology
-from crelay_tun.protocol.wires.doors import GROUP, LINK, Door, Post
+from crelay_tun.protocol.udp.transport import GROUP, LINK, Post, Transport
 
 MTU, HEADERS = 1500, 48  # bytes; IPv6 and UDP
 DATE = 1.8e9  # the time of day at which a simulation begins
@@ -23,9 +23,11 @@ class Cables:
             self._far[a].append(b)
             self._far[b].append(a)
 
-    def doors(self, node: str) -> dict[int, Door]:
+    def doors(self, node: str) -> dict[int, Transport]:
         group = ((GROUP, 1, b""),)
-        return {number: Door(LINK, f"wire{number}", group, MTU - HEADERS) for number in range(len(self._far[node]))}
+        return {
+            number: Transport(LINK, f"wire{number}", group, MTU - HEADERS) for number in range(len(self._far[node]))
+        }
 
     def carry(self, sender: str, post: Post, now: float) -> Iterator[tuple[float, str, int, bytes]]:
         """For each datagram that arrives: when, at which node, and by which of its doors."""

@@ -12,8 +12,8 @@ from collections import Counter, deque
 from collections.abc import Callable
 from functools import partial
 
-from crelay_tun.lab.aerials import radio_name
 from crelay_tun.lab.medium import PLAIN_DBM, Arrival, Medium
+from crelay_tun.lab.radio_links import radio_name
 from crelay_tun.lab.sim.cables import DATE, Cables
 from crelay_tun.lab.sim.network import Conditions, Network
 from crelay_tun.lab.topology import Topology

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass, field
 
-from crelay_tun.lab.aerials import with_second_radio
+from crelay_tun.lab.radio_links import with_second_radio
 from crelay_tun.lab.sim.bounds import Flow, choose_flows
 from crelay_tun.lab.sim.crelay import Simulation
 from crelay_tun.lab.sim.more import More

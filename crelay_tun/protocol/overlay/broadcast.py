@@ -9,17 +9,17 @@ from math import inf
 from struct import Struct
 from typing import Final
 
-from crelay_tun.protocol.ends import kinds
-from crelay_tun.protocol.ends.bucket import Bucket
-from crelay_tun.protocol.ends.endpoint import Endpoint
-from crelay_tun.protocol.ends.fragments import MAX_FRAGMENTS, Datagram, Datagrams
-from crelay_tun.protocol.ends.headers import ip_start_in
-from crelay_tun.protocol.ends.peer import OVERHEAD_BYTES
-from crelay_tun.protocol.members.roster import Roster
+from crelay_tun.protocol.endpoint import packet_kinds
+from crelay_tun.protocol.endpoint.endpoint import Endpoint
+from crelay_tun.protocol.endpoint.fragments import MAX_FRAGMENTS, Datagram, Datagrams
+from crelay_tun.protocol.endpoint.headers import ip_start_in
+from crelay_tun.protocol.endpoint.peer import OVERHEAD_BYTES
+from crelay_tun.protocol.endpoint.token_bucket import TokenBucket
+from crelay_tun.protocol.format.constants import MAX_PACKET, TAG_BYTES
+from crelay_tun.protocol.membership.roster import Roster
 from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.settings import MAX_MTU
 from crelay_tun.protocol.view import MeshView
-from crelay_tun.protocol.wire.constants import MAX_PACKET, TAG_BYTES
 from crelay_tun.secure.certificates import SIGNATURE_BYTES
 from crelay_tun.secure.replay import ReplayWindow
 
@@ -57,8 +57,8 @@ class Broadcaster:
         self._mesh = mesh
         self._endpoint = endpoint
         self._dropped = counters.dropped
-        self._budget = Bucket()
-        self._reserve = Bucket()
+        self._budget = TokenBucket()
+        self._reserve = TokenBucket()
         self._datagrams = Datagrams()
 
     def send(self, kind: int, payload: bytes, essential: bool, now: float) -> None:
@@ -90,7 +90,7 @@ class Broadcaster:
             self._dropped["malformed"] += 1
             return None
         origin, boot, counter, kind = _HEADER.unpack_from(message)
-        signed = bool(kind & kinds.SIGNED) and self._roster.invitation is not None
+        signed = bool(kind & packet_kinds.SIGNED) and self._roster.invitation is not None
         if not (self._genuine(origin, boot, message) if signed else self._roster.shared):
             self._dropped["wrong_source"] += 1
             return None
@@ -103,7 +103,7 @@ class Broadcaster:
             return None
         self._pass_on(message, (peer, origin), now)
         if signed:
-            return origin, kind ^ kinds.SIGNED, message[_HEADER.size : -SIGNATURE_BYTES]
+            return origin, kind ^ packet_kinds.SIGNED, message[_HEADER.size : -SIGNATURE_BYTES]
         return origin, kind, message[_HEADER.size :]
 
     def _forget_a_life(self) -> None:
@@ -150,7 +150,9 @@ class Broadcaster:
         if self._counter >> 32:  # go on as if restarted
             self._boot, self._counter = (self._boot + (1 << 32)) % (1 << 64), 0
         plain = self._roster.plain
-        message = _HEADER.pack(self._me, self._boot, self._counter, kind if plain else kind | kinds.SIGNED) + payload
+        message = (
+            _HEADER.pack(self._me, self._boot, self._counter, kind if plain else kind | packet_kinds.SIGNED) + payload
+        )
         self._pass_on(message if plain else self._roster.sign_broadcast(message), (), now)
         self._counter += 1
 
@@ -167,7 +169,7 @@ class Broadcaster:
         self._budget.spend(self._air(len(message)), most_debt=(len(self._mesh.members) + 1) * self._air(MAX_MTU))
         for node in neighbours:
             if node not in skip:
-                self._endpoint.send(node, kinds.BROADCAST, message, now)
+                self._endpoint.send(node, packet_kinds.BROADCAST, message, now)
 
     def _air(self, size: int) -> float:
         tree = self._mesh.tree

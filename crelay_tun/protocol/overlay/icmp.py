@@ -3,8 +3,8 @@
 from struct import pack
 from typing import Final, NamedTuple
 
-from crelay_tun.protocol.ends.bucket import Bucket
-from crelay_tun.protocol.ends.headers import ICMP, ICMPV6, checksum, transport
+from crelay_tun.protocol.endpoint.headers import ICMP, ICMPV6, checksum, transport
+from crelay_tun.protocol.endpoint.token_bucket import TokenBucket
 
 ERRORS_PER_SECOND: Final = 100  # of each reason, so that a scan cannot silence path MTU discovery
 ERROR_BURST: Final = 50
@@ -56,7 +56,7 @@ class Errors:
     """Makes errors at a limited rate."""
 
     def __init__(self) -> None:
-        self._buckets = {reason: Bucket() for reason in (UNREACHABLE, PROHIBITED, TOO_BIG)}
+        self._buckets = {reason: TokenBucket() for reason in (UNREACHABLE, PROHIBITED, TOO_BIG)}
 
     def make(self, packet: bytes, reason: Reason, now: float, mtu: int = 0) -> bytes | None:
         bucket = self._buckets[reason]

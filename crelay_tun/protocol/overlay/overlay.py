@@ -5,18 +5,18 @@ from collections.abc import Callable
 from math import inf
 from typing import Final, NamedTuple
 
-from crelay_tun.protocol.ends import kinds
-from crelay_tun.protocol.ends.endpoint import Endpoint
-from crelay_tun.protocol.members.roster import Roster
+from crelay_tun.protocol.diagnostics.speed import SpeedTests
+from crelay_tun.protocol.endpoint import packet_kinds
+from crelay_tun.protocol.endpoint.endpoint import Endpoint
+from crelay_tun.protocol.membership.roster import Roster
 from crelay_tun.protocol.overlay.addresses import REVIEW_SECONDS, AddressTable
 from crelay_tun.protocol.overlay.broadcast import MAX_HELD, MAX_ORIGINS, MAX_WAITING_FRAGMENTS, Broadcaster
-from crelay_tun.protocol.overlay.port import Port
+from crelay_tun.protocol.overlay.delivery_check import TOKEN, DeliveryCheck
+from crelay_tun.protocol.overlay.interface import Interface
+from crelay_tun.protocol.overlay.learning import MAX_STATIONS
 from crelay_tun.protocol.overlay.problems import find_problems, undelivered, wrong_source
-from crelay_tun.protocol.overlay.receipts import TOKEN, Receipts
-from crelay_tun.protocol.overlay.speed import Speed
-from crelay_tun.protocol.overlay.stations import MAX_STATIONS
-from crelay_tun.protocol.overlay.tap import TapPort
-from crelay_tun.protocol.overlay.tun import TunPort
+from crelay_tun.protocol.overlay.tap import TapInterface
+from crelay_tun.protocol.overlay.tun import TunInterface
 from crelay_tun.protocol.report import Counters, Event
 from crelay_tun.protocol.settings import Network, Settings
 from crelay_tun.protocol.view import Member, MeshView
@@ -46,7 +46,7 @@ class Overlay:
         self.routes: frozenset[Network] = frozenset()
         self.answers: deque[Answer] = deque(maxlen=MAX_PROBES)
         self.undelivered: dict[int, tuple[int, bool]] = {}  # nodes that have a route and get nothing, with the cause
-        self.speed = Speed(settings.id, endpoint, entropy)
+        self.speed = SpeedTests(settings.id, endpoint, entropy)
         self._beacons: Callable[[int, bytes, float], None] = lambda peer, payload, now: None
         self._review_at = inf
         self._settings = settings
@@ -57,10 +57,12 @@ class Overlay:
         self._events = events
         self._table = AddressTable(mesh)
         self._broadcaster = Broadcaster(settings.id, roster, mesh, endpoint, counters)
-        self._receipts = Receipts(mesh, endpoint, counters)
+        self._receipts = DeliveryCheck(mesh, endpoint, counters)
         self._deliveries = deliveries
         ways = (endpoint, self._broadcaster, self._receipts, counters, deliveries)
-        self._port: Port = TapPort(settings.id, ways) if settings.tap else TunPort(settings.id, ways, self._table)
+        self._port: Interface = (
+            TapInterface(settings.id, ways) if settings.tap else TunInterface(settings.id, ways, self._table)
+        )
         self._members: dict[int, Member] = {}
         self._problems: list[str] = []
         self._refusal_logged = False
@@ -92,7 +94,7 @@ class Overlay:
             self._probes[token] = (node, now)
             if len(self._probes) > MAX_PROBES:
                 del self._probes[next(iter(self._probes))]
-            self._endpoint.send(node, kinds.PROBE, token.to_bytes(_TOKEN_BYTES), now, urgent=True)
+            self._endpoint.send(node, packet_kinds.PROBE, token.to_bytes(_TOKEN_BYTES), now, urgent=True)
         return token
 
     def tick(self, now: float) -> None:
@@ -131,29 +133,29 @@ class Overlay:
         }
 
     def _receive(self, peer: int, kind: int, payload: bytes, now: float) -> None:
-        if kind in (kinds.IP, kinds.ETHERNET):
+        if kind in (packet_kinds.IP, packet_kinds.ETHERNET):
             before = self._counters.packets_delivered
             self._port.receive(peer, kind, payload, now)
             self._receipts.arrived(peer, len(payload), self._counters.packets_delivered > before)
-        elif kind == kinds.BROADCAST:
+        elif kind == packet_kinds.BROADCAST:
             if opened := self._broadcaster.arrived(peer, payload, now):
                 self._port.receive(*opened, now)
-        elif kind == kinds.PROBE:
+        elif kind == packet_kinds.PROBE:
             token = payload[:_TOKEN_BYTES]
             receipt = self._receipts.write(peer, len(self._deliveries)) if token == TOKEN else b""
-            self._endpoint.send(peer, kinds.ANSWER, token + receipt, now, urgent=True)
-        elif kind == kinds.ANSWER and payload.startswith(TOKEN):
+            self._endpoint.send(peer, packet_kinds.ANSWER, token + receipt, now, urgent=True)
+        elif kind == packet_kinds.ANSWER and payload.startswith(TOKEN):
             self._receipts.read(peer, payload[_TOKEN_BYTES:])
             self._review_delivery(now)
-        elif kind == kinds.ANSWER:
+        elif kind == packet_kinds.ANSWER:
             number = int.from_bytes(payload[:_TOKEN_BYTES])
             if number in self._probes and self._probes[number][0] == peer:
                 self.answers.append(Answer(number, peer, now - self._probes.pop(number)[1]))
-        elif kind in (kinds.LOAD, kinds.LOADED):
+        elif kind in (packet_kinds.LOAD, packet_kinds.LOADED):
             self.speed.carried(peer, kind, payload, now)
-        elif kind == kinds.BEACON:
+        elif kind == packet_kinds.BEACON:
             self._beacons(peer, payload, now)
-        elif kind == kinds.SPEED:
+        elif kind == packet_kinds.SPEED:
             self.speed.steered(peer, payload, now)
         else:
             self._counters.dropped["wrong_kind"] += 1

@@ -4,17 +4,17 @@ from collections.abc import Collection, Mapping
 from ipaddress import ip_address
 from typing import Final
 
-from crelay_tun.protocol.overlay import receipts
+from crelay_tun.protocol.overlay.delivery_check import DEVICE, NO_SESSION, REFUSED, SILENT
 from crelay_tun.protocol.settings import Settings
 from crelay_tun.protocol.view import Member
 
 MAX_LISTED: Final = 8  # problems of one sort, or nodes in one problem
 
 _CAUSES: Final = {
-    receipts.NO_SESSION: "no handshake completes; compare the key fingerprints in `crelay-tun status` here and there",
-    receipts.SILENT: "not even probes are answered; `crelay-tun trace` shows the last hop that answers",
-    receipts.DEVICE: "the mesh's interface there refuses them; see `crelay-tun status` there",
-    receipts.REFUSED: "they are refused there, for their source address or their kind; see `crelay-tun status` there",
+    NO_SESSION: "no handshake completes; compare the key fingerprints in `crelay-tun status` here and there",
+    SILENT: "not even probes are answered; `crelay-tun trace` shows the last hop that answers",
+    DEVICE: "the mesh's interface there refuses them; see `crelay-tun status` there",
+    REFUSED: "they are refused there, for their source address or their kind; see `crelay-tun status` there",
 }
 _LOST = "probes are answered, so they are lost on the way; see `crelay-tun trace`, and `crelay-tun status` on each hop"
 

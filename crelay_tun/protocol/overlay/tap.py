@@ -2,12 +2,12 @@
 
 from typing import Final
 
-from crelay_tun.protocol.ends import kinds
-from crelay_tun.protocol.ends.headers import ETHERNET_BYTES, VLAN_TYPES, ethernet_payload, ip_start
+from crelay_tun.protocol.endpoint import packet_kinds
+from crelay_tun.protocol.endpoint.headers import ETHERNET_BYTES, VLAN_TYPES, ethernet_payload, ip_start
 from crelay_tun.protocol.overlay import icmp
-from crelay_tun.protocol.overlay.port import Port, configures_hosts
+from crelay_tun.protocol.overlay.interface import Interface, configures_hosts
 from crelay_tun.protocol.settings import MAX_MTU, MIN_MTU
-from crelay_tun.protocol.wires.doors import GROUP_ETHERNET
+from crelay_tun.protocol.udp.transport import GROUP_ETHERNET
 
 MAX_FRAME_BYTES: Final = MAX_MTU + ETHERNET_BYTES + 8  # with two VLAN tags
 
@@ -24,7 +24,7 @@ def _vlan(frame: bytes) -> bytes:
     return _UNTAGGED
 
 
-class TapPort(Port):
+class TapInterface(Interface):
     def send(self, packet: bytes, now: float) -> None:
         if len(packet) < ETHERNET_BYTES or packet[6] & 1:
             return self._drop("malformed")
@@ -36,20 +36,20 @@ class TapPort(Port):
         source = vlan + packet[6:12]
         if self.stations.learn(source, self._me, now) not in (None, self._me):
             # Without this, nodes that the host does not write to would go on sending to its old place.
-            self._broadcaster.send(kinds.MOVED, source, True, now)
+            self._broadcaster.send(packet_kinds.MOVED, source, True, now)
         node = None if packet[0] & 1 else self.stations.find(vlan + packet[:6], now)
         member = None if node is None else self._members.get(node)
         if member is None:
             # Also for a host last seen on this side: the bridge knows better than we do that it has gone.
-            return self._broadcaster.send(kinds.ETHERNET, packet, self._is_essential(packet), now)
+            return self._broadcaster.send(packet_kinds.ETHERNET, packet, self._is_essential(packet), now)
         if len(packet) > member.mtu + ETHERNET_BYTES and self._refuse_big(packet, max(member.mtu, MIN_MTU), now):
             return self._drop("too_big")
-        return self._forward(member.id, kinds.ETHERNET, packet, now)
+        return self._forward(member.id, packet_kinds.ETHERNET, packet, now)
 
     def receive(self, origin: int, kind: int, payload: bytes, now: float) -> None:
-        if kind == kinds.MOVED and len(payload) >= _STATION_BYTES:
+        if kind == packet_kinds.MOVED and len(payload) >= _STATION_BYTES:
             self.stations.learn(payload[:_STATION_BYTES], origin, now)
-        elif kind != kinds.ETHERNET:
+        elif kind != packet_kinds.ETHERNET:
             self._drop("wrong_kind")
         elif len(payload) < ETHERNET_BYTES or payload[6] & 1:
             self._drop("malformed")

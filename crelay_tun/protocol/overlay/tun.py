@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Final
 
-from crelay_tun.protocol.ends import kinds
-from crelay_tun.protocol.ends.headers import ICMPV6, IGMP, transport
+from crelay_tun.protocol.endpoint import packet_kinds
+from crelay_tun.protocol.endpoint.headers import ICMPV6, IGMP, transport
 from crelay_tun.protocol.overlay import icmp
 from crelay_tun.protocol.overlay.addresses import AddressTable
-from crelay_tun.protocol.overlay.port import NEIGHBOUR_DISCOVERY, Port, Ways, configures_hosts
+from crelay_tun.protocol.overlay.interface import NEIGHBOUR_DISCOVERY, Interface, Ways, configures_hosts
 from crelay_tun.protocol.settings import MAX_MTU, MIN_MTU, Settings
 from crelay_tun.protocol.view import Member
 
@@ -31,7 +31,7 @@ def _is_link_upkeep(packet: bytes) -> bool:
     return protocol == IGMP or (protocol == ICMPV6 and 0 <= at < len(packet) and packet[at] in _LINK_UPKEEP)
 
 
-class TunPort(Port):
+class TunInterface(Interface):
     """Its stations are IPv6 link-local addresses, which the kernel makes up and no link state lists."""
 
     def __init__(self, me: int, ways: Ways, table: AddressTable) -> None:
@@ -70,10 +70,10 @@ class TunPort(Port):
             mtu = max(MIN_MTU, min(self._members[node].mtu, MAX_MTU))
             if len(packet) > mtu and (len(packet) > MAX_MTU or not icmp.may_fragment(packet)):
                 return self._refuse(packet, "too_big", icmp.TOO_BIG, now, mtu)
-        return self._forward(node, kinds.IP, packet, now)
+        return self._forward(node, packet_kinds.IP, packet, now)
 
     def receive(self, origin: int, kind: int, payload: bytes, now: float) -> None:
-        if kind != kinds.IP:
+        if kind != packet_kinds.IP:
             return self._drop("wrong_kind")
         if (addresses := _addresses(payload)) is None:
             return self._drop("malformed")
@@ -98,7 +98,7 @@ class TunPort(Port):
         elif len(packet) > MAX_MTU:
             self._drop("too_big")
         else:
-            self._broadcaster.send(kinds.IP, packet, configures_hosts(packet, 0), now)
+            self._broadcaster.send(packet_kinds.IP, packet, configures_hosts(packet, 0), now)
 
     def _refuse(self, packet: bytes, cause: str, reason: icmp.Reason, now: float, mtu: int = 0) -> None:
         self._drop(cause)

@@ -4,16 +4,16 @@ from typing import Final
 
 from crelay_tun.coding.blocks import cut
 from crelay_tun.coding.layout import shape
-from crelay_tun.protocol.air.rates import Choice
-from crelay_tun.protocol.air.timing import HOST_DELAY
+from crelay_tun.protocol.format import sections
+from crelay_tun.protocol.format.constants import LONG_FRAME
+from crelay_tun.protocol.format.draft import FrameDraft
+from crelay_tun.protocol.radio.timing import HOST_DELAY
+from crelay_tun.protocol.rates.control import RateChoice
 from crelay_tun.protocol.relay.plan import Item
 from crelay_tun.protocol.relay.policy import SMALL_PACKET
 from crelay_tun.protocol.relay.rounds import Rounds
 from crelay_tun.protocol.relay.route import Route
 from crelay_tun.protocol.relay.store import Held, Store
-from crelay_tun.protocol.wire import sections
-from crelay_tun.protocol.wire.constants import LONG_FRAME
-from crelay_tun.protocol.wire.draft import Draft
 
 FRAMING: Final = 115  # bytes that a frame of data has around it, typically
 FRAME_DATA: Final = 1500  # and inside it, unless it is filled
@@ -38,9 +38,9 @@ class Batch:
         self._prompt_caution = prompt_caution  # dB
         self._caution = LAST_CAUTION if self._bytes < LAST_BYTES else 0.0
         self._link.rechoose()
-        self._choice: Choice | None = None
+        self._choice: RateChoice | None = None
 
-    def choose(self, now: float) -> Choice:
+    def choose(self, now: float) -> RateChoice:
         route = self._route
         self._choice = self._link.rate_for_data(
             route.progress, self._to, route.body, route.tells, route.splits, self._caution, now
@@ -56,7 +56,7 @@ class Batch:
             frames = min(len(self.items), 1 + self._bytes // FRAME_DATA)
         return MARGIN * (frames * choice.rate.turn(FRAMING) + self._bytes * (8e-6 / choice.rate.mbps)) + HOST_DELAY
 
-    def fill(self, draft: Draft, kept: int, now: float) -> list[bytes]:
+    def fill(self, draft: FrameDraft, kept: int, now: float) -> list[bytes]:
         """Put as many segments in the frame as fit beside `kept` bytes, and return their packet headers."""
         items, rounds, route, choice = self.items, self._rounds, self._route, self.choose(now)
         if self._prompt:
@@ -92,7 +92,7 @@ class Batch:
                 items.clear()
         return headers
 
-    def _carry_piece(self, item: Item, held: Held, room: int, draft: Draft) -> bytes:
+    def _carry_piece(self, item: Item, held: Held, room: int, draft: FrameDraft) -> bytes:
         """Fill the frame with a segment's first rows, and leave the rest for the next."""
         width = item.mask.bit_count() or shape(len(held.data))[0]
         end = item.start + min(room // width, item.end - item.start - 1)
@@ -101,7 +101,7 @@ class Batch:
         self._bytes -= sent
         return self._carry(item, end, held, draft)
 
-    def _carry(self, item: Item, end: int, held: Held, draft: Draft) -> bytes:
+    def _carry(self, item: Item, end: int, held: Held, draft: FrameDraft) -> bytes:
         """Add a segment to the frame's data, and return its packet header."""
         packet, start, mask = held.data, item.start, item.mask
         blocks, rows = shape(len(packet))
@@ -113,7 +113,7 @@ class Batch:
         draft.carry(segment, "repair" if item.target else "resend" if held.sends else "data", preemptive)
         return sections.write_packet(item.sequence, len(packet), start, end, mask)
 
-    def _note(self, item: Item, held: Held, choice: Choice) -> None:
+    def _note(self, item: Item, held: Held, choice: RateChoice) -> None:
         tallied = choice.worth > 0 and not (item.target or self._prompt)
         if tallied:
             self._link.tally(self._to, choice.rate, choice.worth)

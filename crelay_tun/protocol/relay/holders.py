@@ -2,7 +2,7 @@
 
 from typing import Final
 
-from crelay_tun.protocol.wire.constants import SPAN
+from crelay_tun.protocol.format.constants import SPAN
 
 _count: Final = int.bit_count  # compiled code would look the method up at each call
 

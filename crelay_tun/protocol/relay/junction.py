@@ -6,13 +6,13 @@ stays shut.
 
 from collections import deque
 
-from crelay_tun.protocol.links.mesh import Mesh
 from crelay_tun.protocol.relay.stream import Stream
+from crelay_tun.protocol.routing.router import Router
 from crelay_tun.protocol.switch import Flow, Switch
 
 
 class Junction:
-    def __init__(self, port: int, mesh: Mesh, switch: Switch) -> None:
+    def __init__(self, port: int, mesh: Router, switch: Switch) -> None:
         self._port, self._mesh, self._switch = port, mesh, switch
         self._waiting: dict[Stream, tuple[Flow, deque[int]]] = {}  # the numbers of packets that the switch holds
 

@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable
 from typing import Final
 
-from crelay_tun.protocol.air.link import Link
-from crelay_tun.protocol.air.pacer import Ticket
-from crelay_tun.protocol.air.timing import HOST_DELAY
+from crelay_tun.protocol.format.constants import LONG_FRAME
+from crelay_tun.protocol.format.draft import FrameDraft
+from crelay_tun.protocol.radio.pacer import QueuedFrame
+from crelay_tun.protocol.radio.timing import HOST_DELAY
+from crelay_tun.protocol.radio.transmitter import Transmitter
 from crelay_tun.protocol.relay.batch import Batch
 from crelay_tun.protocol.relay.source import Sources
 from crelay_tun.protocol.relay.stream import SECTION_ROOM, Stream
-from crelay_tun.protocol.wire.constants import LONG_FRAME
-from crelay_tun.protocol.wire.draft import Draft
 
 CLAIM_FROM: Final = 2  # full frames' time: a shorter batch loses less to a collision than a claim costs
 CLAIM_SLOTS: Final = 2  # reports' time in which a claim on the air can be outbid
@@ -19,7 +19,7 @@ CLAIM_SLOTS: Final = 2  # reports' time in which a claim on the air can be outbi
 
 class Outbox:
     def __init__(
-        self, streams: dict[bytes, Stream], sources: Sources, link: Link, lose: Callable[[int, int, float], None]
+        self, streams: dict[bytes, Stream], sources: Sources, link: Transmitter, lose: Callable[[int, int, float], None]
     ) -> None:
         self.due = math.inf  # when to call fill again, if nothing else happens
         self.awaiting = False  # whether packets stand still until an answer comes
@@ -35,7 +35,7 @@ class Outbox:
         """The seconds that were left of this node's turn at its latest frame."""
         return self._hold if self._turn else 0.0
 
-    def fill(self, draft: Draft, ticket: Ticket, now: float, again: bool) -> None:
+    def fill(self, draft: FrameDraft, ticket: QueuedFrame, now: float, again: bool) -> None:
         """`again` says that nothing has happened since the last call."""
         if again and self._undisturbed and self._turn:
             self._go_on(self._turn[0], self._turn[1], draft, ticket, now)
@@ -101,7 +101,7 @@ class Outbox:
         """The paper's queue for each next hop, served in turn."""
         return self._served.get(stream.next_label, -math.inf), stream.served
 
-    def _start(self, stream: Stream, overlap: bool, draft: Draft, ticket: Ticket, now: float) -> bool:
+    def _start(self, stream: Stream, overlap: bool, draft: FrameDraft, ticket: QueuedFrame, now: float) -> bool:
         """Poll, or begin a round. Says whether the stream has put its section in the frame."""
         if stream.gives_up_asking(now):
             self._lose(stream.next_label, stream.labels[-1], now)
@@ -126,7 +126,7 @@ class Outbox:
         stream.claim(draft, now)
         return True
 
-    def _go_on(self, stream: Stream, batch: Batch, draft: Draft, ticket: Ticket, now: float) -> None:
+    def _go_on(self, stream: Stream, batch: Batch, draft: FrameDraft, ticket: QueuedFrame, now: float) -> None:
         stream.send(batch, draft, ticket, now)
         if batch.items:
             self._hold = batch.seconds(now)

@@ -3,11 +3,11 @@
 from typing import Final
 
 from crelay_tun.coding.blocks import shape
+from crelay_tun.protocol.format.constants import MAX_PACKET
+from crelay_tun.protocol.format.sections import Status
 from crelay_tun.protocol.relay.repair import preemptive_rows, smallest_segment
 from crelay_tun.protocol.relay.route import Route
 from crelay_tun.protocol.relay.store import NOBODY, Store
-from crelay_tun.protocol.wire.constants import MAX_PACKET
-from crelay_tun.protocol.wire.sections import Status
 
 SPARE_ROWS: Final = 1  # added to a repair where rates are chosen, since a round costs more than rows
 AGAIN_ROWS: Final = 2  # and to a second repair

@@ -5,14 +5,14 @@ from typing import Final
 
 from crelay_tun.coding import amps
 from crelay_tun.coding.layout import shape
+from crelay_tun.protocol.format.constants import TAG_BYTES
+from crelay_tun.protocol.format.frames import Frame
+from crelay_tun.protocol.format.sections import PacketHeader, Section
 from crelay_tun.protocol.relay.record import Record
 from crelay_tun.protocol.relay.store import NOBODY
 from crelay_tun.protocol.relay.stream import Stream
 from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.settings import Settings
-from crelay_tun.protocol.wire.constants import TAG_BYTES
-from crelay_tun.protocol.wire.frames import Frame
-from crelay_tun.protocol.wire.sections import PacketHeader, Section
 
 FLOOR_SHARE: Final = 6  # the floor on errors is at most one in this many rows, or a short repair would look worthless
 HOPELESS: Final = 0.42  # share of bad bytes beyond what all of a codeword's parity can mend

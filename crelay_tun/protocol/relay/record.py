@@ -5,7 +5,7 @@ from typing import Final
 
 from crelay_tun.coding.blocks import Codewords
 from crelay_tun.coding.layout import BLOCK, FAILED, shape
-from crelay_tun.protocol.wire.sections import MAX_SEGMENTS, PacketHeader, Status
+from crelay_tun.protocol.format.sections import MAX_SEGMENTS, PacketHeader, Status
 
 MOST_FAILURES = 6  # decodings, after which the record itself is suspect: a forged segment can look free of errors
 SPARE: Final = 2  # parity bytes left over that make a decoded block believable

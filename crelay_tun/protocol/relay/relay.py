@@ -4,10 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Final
 
-from crelay_tun.protocol.air.link import Link
-from crelay_tun.protocol.air.pacer import Ticket
-from crelay_tun.protocol.links.discovery import Discovery
-from crelay_tun.protocol.links.greeter import Greeter
+from crelay_tun.protocol.format.constants import LONG_FRAME, STREAM_ID_BYTES
+from crelay_tun.protocol.format.draft import FrameDraft
+from crelay_tun.protocol.format.frames import Frame
+from crelay_tun.protocol.format.sections import Section, read_path, read_sections
+from crelay_tun.protocol.neighbours.hellos import Hellos
+from crelay_tun.protocol.radio.pacer import QueuedFrame
+from crelay_tun.protocol.radio.transmitter import Transmitter
 from crelay_tun.protocol.relay.junction import Junction
 from crelay_tun.protocol.relay.outbox import Outbox
 from crelay_tun.protocol.relay.quota import Quota
@@ -16,12 +19,9 @@ from crelay_tun.protocol.relay.route import Route
 from crelay_tun.protocol.relay.source import MAX_FLOWS, MOST_STREAMS, Sources
 from crelay_tun.protocol.relay.stream import Stream
 from crelay_tun.protocol.report import Counters
+from crelay_tun.protocol.routing.discovery import Discovery
 from crelay_tun.protocol.settings import Settings
 from crelay_tun.protocol.switch import Switch
-from crelay_tun.protocol.wire.constants import LONG_FRAME, STREAM_ID_BYTES
-from crelay_tun.protocol.wire.draft import Draft
-from crelay_tun.protocol.wire.frames import Frame
-from crelay_tun.protocol.wire.sections import Section, read_path, read_sections
 
 MAX_RELAYED = 256  # streams of other sources
 MAX_STORED = 2048  # packets and records of those streams, together: under 15 MB
@@ -36,9 +36,9 @@ class Relay:
     def __init__(
         self,
         settings: Settings,
-        link: Link,
+        link: Transmitter,
         discovery: Discovery,
-        greeter: Greeter,
+        greeter: Hellos,
         switch: Switch,
         counters: Counters,
         entropy: Callable[[int], bytes],
@@ -72,7 +72,7 @@ class Relay:
     def hold(self) -> float:
         return self._outbox.hold
 
-    def fill(self, draft: Draft, ticket: Ticket, now: float, again: bool) -> None:
+    def fill(self, draft: FrameDraft, ticket: QueuedFrame, now: float, again: bool) -> None:
         self._outbox.fill(draft, ticket, now, again)
 
     def reconfigure(self, settings: Settings) -> None:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Final
 
 from crelay_tun.coding.blocks import PARITY, shape
+from crelay_tun.protocol.format.sections import Segment
 from crelay_tun.protocol.relay.policy import SMALL_PACKET
 from crelay_tun.protocol.tuning import Tuning
 from crelay_tun.protocol.view import Reception
-from crelay_tun.protocol.wire.sections import Segment
 
 SMALL_ROWS = 16  # of parity with a small urgent packet: a burst or two, for a twentieth of what a repair's round takes
 SMALL_FROM: Final = 0.1  # share of full frames damaged, from which that pays

@@ -4,14 +4,14 @@ import math
 from typing import Final
 
 from crelay_tun.coding.blocks import shape
+from crelay_tun.protocol.format import sections
+from crelay_tun.protocol.format.constants import REACH
+from crelay_tun.protocol.format.draft import FrameDraft
+from crelay_tun.protocol.format.sections import Section, Status
 from crelay_tun.protocol.relay.holders import Holders
 from crelay_tun.protocol.relay.rounds import Rounds
 from crelay_tun.protocol.relay.route import Route
 from crelay_tun.protocol.relay.store import Store
-from crelay_tun.protocol.wire import sections
-from crelay_tun.protocol.wire.constants import REACH
-from crelay_tun.protocol.wire.draft import Draft
-from crelay_tun.protocol.wire.sections import Section, Status
 
 LAZY: Final = 0.15  # seconds for which news that nobody is waiting for looks for a ride
 REPLY_WAIT: Final = 0.0005  # seconds for which the report on a small urgent packet waits to ride on the host's reply
@@ -142,7 +142,7 @@ class Reporter:
         """The most bytes that a report takes, statuses aside."""
         return REPORT_BYTES + len(self._route.labels).bit_length() * (self._holders.have[0].bit_length() + 7) // 8
 
-    def write(self, draft: Draft, more: bool, now: float, kept: int = 0) -> None:
+    def write(self, draft: FrameDraft, more: bool, now: float, kept: int = 0) -> None:
         """Open the stream's section of a frame with this node's report, leaving `kept` bytes free."""
         route, holders, number = self._route, self._holders, self._rounds.number
         if not draft.data:
@@ -164,7 +164,7 @@ class Reporter:
         else:
             self.due, self._told, self._told_base = math.inf, holders.arrived, holders.base
 
-    def _address(self, draft: Draft, now: float) -> None:
+    def _address(self, draft: FrameDraft, now: float) -> None:
         """Those who count on this node must hear it. The others upstream can learn it from them."""
         route, caution = self._route, min(MOST_CAUTION, POLLED_CAUTION * self._polls)
         passing = self._way_back >> route.me & 1 and self._holders.arrived > self._told

@@ -6,10 +6,10 @@ A report names the round that it follows, which is how a talker knows that a pac
 import math
 from typing import Final
 
-from crelay_tun.protocol.air.timing import HOST_DELAY
+from crelay_tun.protocol.format.sections import Section
+from crelay_tun.protocol.radio.timing import HOST_DELAY
 from crelay_tun.protocol.relay.policy import Policy
 from crelay_tun.protocol.relay.route import Route
-from crelay_tun.protocol.wire.sections import Section
 
 WRAP: Final = 256  # a round's number travels in one byte
 

@@ -3,19 +3,19 @@
 import math
 from typing import Final
 
-from crelay_tun.protocol.air.link import TYPICAL, Link
-from crelay_tun.protocol.air.timing import REPORT_BYTES, SLOT_MARGIN, Timing
-from crelay_tun.protocol.links import forwarders
-from crelay_tun.protocol.links.channels import Channel
-from crelay_tun.protocol.links.graph import Option
-from crelay_tun.protocol.links.tellings import Tellings
+from crelay_tun.protocol.format.constants import REACH
+from crelay_tun.protocol.format.linkstate import LinkState
+from crelay_tun.protocol.neighbours.reading_schedule import ReadingSchedule
 from crelay_tun.protocol.phy import FULL_PACKET
+from crelay_tun.protocol.radio.timing import REPORT_BYTES, SLOT_MARGIN, Timing
+from crelay_tun.protocol.radio.transmitter import TYPICAL, Transmitter
 from crelay_tun.protocol.relay.policy import policies
+from crelay_tun.protocol.routing import forwarders
+from crelay_tun.protocol.routing.channels import Channel
+from crelay_tun.protocol.routing.graph import RateOption
 from crelay_tun.protocol.settings import DEFAULT_BODY
 from crelay_tun.protocol.tuning import Tuning
 from crelay_tun.protocol.view import Reception
-from crelay_tun.protocol.wire.constants import REACH
-from crelay_tun.protocol.wire.linkstate import LinkState
 
 LEAST_PROGRESS: Final = 0.05  # full packets' air that the next hop is worth, whatever a stale link state says
 SPLITS_FROM: Final = 12  # Mbit/s; below it a frame's overhead costs less than needing two frames for one packet does
@@ -36,8 +36,8 @@ class Route:
         labels: tuple[int, ...],
         positions: tuple[int, int, int],
         lane: int,
-        link: Link,
-        tellings: Tellings,
+        link: Transmitter,
+        tellings: ReadingSchedule,
         channel: Channel,
         tuning: Tuning,
     ) -> None:
@@ -105,7 +105,7 @@ class Route:
         damage = max(damaged, default=0.0)
         self.level = AUTOMATIC_LEVEL if self._link.automatic else sum(damage > share for share in LEVEL_STEPS)
 
-    def _mixed_timing(self, states: list[LinkState | None], options: list[Option]) -> Timing:
+    def _mixed_timing(self, states: list[LinkState | None], options: list[RateOption]) -> Timing:
         """Every forwarder lays out the same waits, so each is that of the slowest."""
         slot = TYPICAL.slot
         for at, state in enumerate(states):

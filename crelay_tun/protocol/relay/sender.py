@@ -3,10 +3,10 @@
 import math
 from typing import Final
 
-from crelay_tun.protocol.air.pacer import Ticket
-from crelay_tun.protocol.air.timing import BUSY_HOST_DELAY, HOST_DELAY
-from crelay_tun.protocol.links.neighbours import misses_to_doubt
+from crelay_tun.protocol.neighbours.table import misses_to_doubt
 from crelay_tun.protocol.phy import FULL_PACKET
+from crelay_tun.protocol.radio.pacer import QueuedFrame
+from crelay_tun.protocol.radio.timing import BUSY_HOST_DELAY, HOST_DELAY
 from crelay_tun.protocol.relay.holders import Holders
 from crelay_tun.protocol.relay.policy import OVERLAP_FROM
 from crelay_tun.protocol.relay.reporter import LAZY
@@ -36,7 +36,7 @@ LOST_WAIT: Final = 0.2  # seconds between tries from then on
 
 class Sender:
     def __init__(self, id_: bytes, route: Route, holders: Holders, store: Store, rounds: Rounds, now: float) -> None:
-        self._ticket = Ticket(-math.inf)  # its latest frame of data or poll
+        self._ticket = QueuedFrame(-math.inf)  # its latest frame of data or poll
         self.misses = 0  # rounds and polls since anyone ahead was heard
         self.asking = False  # somebody upstream wants to know what became of packets that have left here
         self._id, self._route, self._holders, self._store, self._rounds = id_, route, holders, store, rounds
@@ -140,13 +140,13 @@ class Sender:
             return False
         return now - self._polling_since > self._route.timing.frame * (ROUND_FRAMES + len(self._store.held))
 
-    def sent(self, ticket: Ticket) -> None:
+    def sent(self, ticket: QueuedFrame) -> None:
         self._ticket = ticket
 
     def ended(self, now: float) -> None:
         self.expect(self._route.listeners(self._route.me, self._rounds.policy.thorough), now)
 
-    def polled(self, wanted: list[int], ticket: Ticket, now: float) -> None:
+    def polled(self, wanted: list[int], ticket: QueuedFrame, now: float) -> None:
         if not self._polls:
             self._polling_since = now
         self._polls, self._ticket = self._polls + 1, ticket

@@ -10,20 +10,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Final
 
-from crelay_tun.protocol.air.link import Link
-from crelay_tun.protocol.links import forwarders
-from crelay_tun.protocol.links.legs import Leg
-from crelay_tun.protocol.links.mesh import Mesh
+from crelay_tun.protocol.format.constants import MAX_FORWARDERS, MAX_PACKET, SEQUENCES, SPAN, TAG_BYTES
 from crelay_tun.protocol.phy import FULL_PACKET, PACKET_OVERHEAD
+from crelay_tun.protocol.radio.transmitter import Transmitter
 from crelay_tun.protocol.relay.policy import OVERLAP_ROUND
 from crelay_tun.protocol.relay.quota import Quota
 from crelay_tun.protocol.relay.receiver import identity
 from crelay_tun.protocol.relay.store import NOBODY
 from crelay_tun.protocol.relay.stream import Stream
 from crelay_tun.protocol.report import Counters
+from crelay_tun.protocol.routing import forwarders
+from crelay_tun.protocol.routing.legs import Leg
+from crelay_tun.protocol.routing.router import Router
 from crelay_tun.protocol.settings import Settings
 from crelay_tun.protocol.switch import Flow, Switch
-from crelay_tun.protocol.wire.constants import MAX_FORWARDERS, MAX_PACKET, SEQUENCES, SPAN, TAG_BYTES
 
 MAX_FLOWS = 128  # destinations and lanes with packets under way
 MOST_STREAMS: Final = 3  # of one flow: the present one, and earlier ones that are draining
@@ -86,9 +86,9 @@ class Sources:
     def __init__(
         self,
         settings: Settings,
-        mesh: Mesh,
+        mesh: Router,
         switch: Switch,
-        link: Link,
+        link: Transmitter,
         quota: Quota,
         counters: Counters,
         open_stream: Callable[[int, tuple[int, ...], int, int, float], Stream],

@@ -2,11 +2,11 @@
 
 from typing import Final
 
+from crelay_tun.protocol.format.constants import SPAN
+from crelay_tun.protocol.format.sections import PacketHeader, Status
 from crelay_tun.protocol.phy import Phy
 from crelay_tun.protocol.relay.holders import Holders
 from crelay_tun.protocol.relay.record import Record
-from crelay_tun.protocol.wire.constants import SPAN
-from crelay_tun.protocol.wire.sections import PacketHeader, Status
 
 NOBODY: Final = -1
 MOST_REPAIRS: Final = 5  # that should have arrived, before a packet is sent whole again

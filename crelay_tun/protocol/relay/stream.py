@@ -6,9 +6,12 @@ Its state has five owners: Holders, Store, Rounds, Sender and Reporter. Each rea
 import math
 from typing import Final
 
-from crelay_tun.protocol.air.pacer import Ticket
-from crelay_tun.protocol.air.timing import Timing
+from crelay_tun.protocol.format import sections
+from crelay_tun.protocol.format.draft import FrameDraft
+from crelay_tun.protocol.format.sections import PacketHeader, Section
 from crelay_tun.protocol.phy import FULL_PACKET
+from crelay_tun.protocol.radio.pacer import QueuedFrame
+from crelay_tun.protocol.radio.timing import Timing
 from crelay_tun.protocol.relay.batch import Batch
 from crelay_tun.protocol.relay.holders import Holders
 from crelay_tun.protocol.relay.plan import plan
@@ -19,9 +22,6 @@ from crelay_tun.protocol.relay.rounds import Rounds
 from crelay_tun.protocol.relay.route import Route
 from crelay_tun.protocol.relay.sender import Sender
 from crelay_tun.protocol.relay.store import Store
-from crelay_tun.protocol.wire import sections
-from crelay_tun.protocol.wire.draft import Draft
-from crelay_tun.protocol.wire.sections import PacketHeader, Section
 
 ABSENT: Final = 1.0  # seconds without progress in which a node may have missed any number of rounds
 STREAM_BYTES: Final = 10  # of the announcement that opens a section
@@ -190,7 +190,7 @@ class Stream:
         if late:
             self._reporter.after_arrivals(now)
 
-    def report(self, draft: Draft, now: float) -> None:
+    def report(self, draft: FrameDraft, now: float) -> None:
         """Add the pending report if it is due, or if it can ride and would be heard by those who need it."""
         due, talking = self._reporter.due, now < self._rounds.open_until
         rides = draft.size and not talking and (not draft.data or self.lane or self.me == self._route.last)
@@ -200,11 +200,11 @@ class Stream:
         if (due <= now or (rides and due < math.inf)) and draft.room() > SECTION_ROOM + draft.size // 9:
             self._reporter.write(draft, talking, now)
 
-    def claim(self, draft: Draft, now: float) -> None:
+    def claim(self, draft: FrameDraft, now: float) -> None:
         self._reporter.write(draft, False, now)
         draft.aim(self.next_label, POLL_STAKE)
 
-    def poll(self, draft: Draft, ticket: Ticket, now: float) -> bool:
+    def poll(self, draft: FrameDraft, ticket: QueuedFrame, now: float) -> bool:
         """Ask those ahead to report, if that is worth it."""
         wanted = self._sender.whom_to_poll(now)
         if self._sender.misses:
@@ -237,7 +237,7 @@ class Stream:
         items = plan(route, self._store, budget, covered[route.last] if overlap else None, automatic)
         return Batch(items, route, self._store, self._rounds, self._sender.caution)
 
-    def send(self, batch: Batch, draft: Draft, ticket: Ticket, now: float) -> None:
+    def send(self, batch: Batch, draft: FrameDraft, ticket: QueuedFrame, now: float) -> None:
         """Put the next of a round's frames in the draft."""
         before = batch.frames
         report = not before or (self.relayed and (before == 1 or not before % REPORT_EVERY))

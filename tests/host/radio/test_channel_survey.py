@@ -3,7 +3,8 @@
 import json
 from dataclasses import replace
 
-from crelay_tun.host.radio import checks, netdev, scan
+from crelay_tun.host.radio import doctor as checks
+from crelay_tun.host.radio import netdev, scan
 from crelay_tun.host.radio.capture import open_socket
 from crelay_tun.host.radio.channels import Tuning
 from crelay_tun.host.radio.nl80211 import MONITOR, Usage

@@ -4,7 +4,8 @@ import typer
 from typer.testing import CliRunner
 
 from crelay_tun.cli.doctor import doctor
-from crelay_tun.host.radio import checks, netdev
+from crelay_tun.host.radio import doctor as checks
+from crelay_tun.host.radio import netdev
 from crelay_tun.host.radio.survey import MAX_MESHES, Survey
 from tests.host.radio.bench import Clock, Kernel, Rig, Tap, isolated
 from tests.host.radio.frames import BAD_FCS, ECHO, FCS_ATTACHED, fcs, heard, marked

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import pytest
 
-from crelay_tun.host.device import tun
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.radio import channels, checks, nl80211, rates, wireless
+from crelay_tun.host.radio import channels, doctor, nl80211, rates, wireless
 from crelay_tun.host.radio.channels import Channel, Tuning, Wiphy
 from crelay_tun.host.radio.settings import RadioSettings, Sending
+from crelay_tun.host.tun import device
 from crelay_tun.protocol.phy import RATES
 
 CAN_40, INTOLERANT = 0x0002, 0x4000
@@ -86,8 +86,8 @@ def test_doctor_probes_at_a_rate_that_the_channel_has(monkeypatch, channel, tune
     def take(adapter):
         raise UserError(adapter._settings.sending.rate.name)
 
-    monkeypatch.setattr(checks.Adapter, "take", take)
-    assert [finding.text for finding in checks._air("mon0", channel, 1, False, tuned)] == [rate]
+    monkeypatch.setattr(doctor.Adapter, "take", take)
+    assert [finding.text for finding in doctor._air("mon0", channel, 1, False, tuned)] == [rate]
 
 
 @pytest.mark.parametrize(("ht", "mhz"), [(CAN_40, 5180), (None, 5955)])
@@ -127,4 +127,4 @@ def test_80_plus_80_is_read_as_its_first_segment():
     ("machine", "write", "size_bits"), [("x86_64", 1, 14), ("armv7l", 1, 14), ("mips", 4, 13), ("ppc64le", 4, 13)]
 )
 def test_the_owner_request_follows_the_architecture(machine, write, size_bits):
-    assert tun.set_owner_request(machine) == write << (16 + size_bits) | 4 << 16 | ord("T") << 8 | 204
+    assert device.set_owner_request(machine) == write << (16 + size_bits) | 4 << 16 | ord("T") << 8 | 204

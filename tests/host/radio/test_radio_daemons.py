@@ -7,10 +7,10 @@ import os
 import signal
 import threading
 
-from crelay_tun.host.members.credentials import Credentials
-from crelay_tun.host.running.daemon import Daemon
-from crelay_tun.host.settings import identity
-from crelay_tun.host.settings.config import Source
+from crelay_tun.host.config import identity
+from crelay_tun.host.config.config import Source
+from crelay_tun.host.daemon.daemon import Daemon
+from crelay_tun.host.membership.credentials import Credentials
 from crelay_tun.lab.emulated.station import COMMAND, PATIENCE, wait_for
 from crelay_tun.lab.emulated.traffic import transfer
 from crelay_tun.lab.terrain import SignalLink

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.radio import checks, netdev, nl80211, radiotap, rates
+from crelay_tun.host.radio import doctor, netdev, nl80211, radiotap, rates
 from crelay_tun.host.radio.channels import Channel, Ht
 from crelay_tun.host.radio.settings import Sending
 from crelay_tun.protocol.phy import RATES, ladder
@@ -205,7 +205,7 @@ def test_a_driver_that_limits_its_mtu_gets_frames_that_fit(boot, monkeypatch, mo
 @isolated
 def test_doctor_tells_the_options_and_the_longest_frame(boot):
     boot(channels={2437: ABLE_CHANNELS[2437], 5745: WIPHY.channels[5745]}).driver = "ath9k_htc"
-    found = [each.text for each in checks.examine("wlan0", None, 1, False) if each.check in ("rates", "frames")]
+    found = [each.text for each in doctor.examine("wlan0", None, 1, False) if each.check in ("rates", "frames")]
     assert found[:2] == [
         "2.4 GHz: 802.11n, with stbc, ldpc, short-guard, streams 2, wide-frames",
         "5 GHz: no 802.11n, so up to 54 Mbit/s",

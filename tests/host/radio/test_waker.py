@@ -11,8 +11,8 @@ import pytest
 
 from crelay_tun.host.radio import _sockets, batches
 from crelay_tun.host.radio.radiotap import injection_header
+from crelay_tun.protocol.format import constants as wire
 from crelay_tun.protocol.phy import RATES
-from crelay_tun.protocol.wire import constants as wire
 from tests.host.radio.bench import Rig, Tap, isolated
 from tests.host.radio.frames import ECHO, heard, marked
 from tests.protocol.harness import Air, with_fcs

@@ -4,11 +4,11 @@ import random
 
 import pytest
 
-from crelay_tun.protocol.ends import kinds
+from crelay_tun.protocol.endpoint import packet_kinds
 from crelay_tun.protocol.overlay.broadcast import PRICE_MARGIN
 from crelay_tun.protocol.view import Tree
-from tests.protocol.ends.packets import EVERYONE, ethernet, ip, mac, udp
-from tests.protocol.ends.wired import Wired
+from tests.protocol.endpoint.packets import EVERYONE, ethernet, ip, mac, udp
+from tests.protocol.endpoint.wired import Wired
 
 GROUP = udp(source="10.0.0.2", target="239.1.2.3")
 ONCE_EACH = {n: [GROUP] for n in (1, 3, 4)}
@@ -116,7 +116,7 @@ def test_nonsense_from_a_member_or_the_host_breaks_nothing(tap):
         packet = bytes(rng.getrandbits(8) if rng.random() < 0.05 else byte for byte in rng.choice(models))
         packet = packet[: rng.randrange(120)]
         kind = rng.randrange(8)
-        wrapping = rng.randbytes(20) + bytes([rng.randrange(8)]) if kind == kinds.BROADCAST else b""
+        wrapping = rng.randbytes(20) + bytes([rng.randrange(8)]) if kind == packet_kinds.BROADCAST else b""
         net[1].endpoint.send(2, kind, wrapping + packet, net.now)
         net.carry(1, packet, seconds=0.02)
     assert net.within_bounds()

@@ -12,7 +12,7 @@ from crelay_tun.lab.sim.crelay import Simulation
 from crelay_tun.lab.sim.network import Conditions
 from crelay_tun.lab.terrain import SignalLink
 from crelay_tun.protocol.phy import RATES
-from tests.protocol.ends.packets import numbers, udp
+from tests.protocol.endpoint.packets import numbers, udp
 from tests.protocol.harness import Air
 
 SETTLE = 10  # seconds

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import pytest
 
-from crelay_tun.protocol.overlay import receipts
+from crelay_tun.protocol.overlay import delivery_check
 from crelay_tun.protocol.view import BULK
 from tests.compiled import replaces_code
-from tests.protocol.ends.packets import ethernet, mac, udp
-from tests.protocol.ends.wired import DELAY, Wired
+from tests.protocol.endpoint.packets import ethernet, mac, udp
+from tests.protocol.endpoint.wired import DELAY, Wired
 from tests.protocol.harness import Air
 
 
@@ -74,7 +74,7 @@ def test_a_far_device_that_refuses_everything_is_named_until_the_traffic_has_sto
     packet = ethernet(mac(1), mac(2), udp()) if tap else udp()
     assert not traffic(net, 20, packet)
     assert "interface there refuses" in traffic(net, 30, packet, refuse=True)
-    net.run(receipts.LINGER_SECONDS + 11)
+    net.run(delivery_check.LINGER_SECONDS + 11)
     assert not net[1].overlay.problems()
 
 
@@ -93,7 +93,7 @@ def test_a_far_end_that_does_not_grant_the_source_address_is_named():
 @replaces_code
 @replaces_code
 def test_with_a_node_of_the_first_release_the_relays_word_counts(monkeypatch, stalled):
-    monkeypatch.setattr(receipts.Receipts, "write", lambda *_: b"")
+    monkeypatch.setattr(delivery_check.DeliveryCheck, "write", lambda *_: b"")
     net = fast()
     net[1].view.stalls = {2} if stalled else set()
     assert bool(traffic(net, 60, udp())) == stalled

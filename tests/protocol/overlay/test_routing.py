@@ -4,10 +4,10 @@ from ipaddress import ip_address, ip_network
 
 import pytest
 
-from crelay_tun.protocol.ends import kinds
+from crelay_tun.protocol.endpoint import packet_kinds
 from crelay_tun.protocol.overlay import addresses, icmp
-from tests.protocol.ends.packets import ip, sum16, udp
-from tests.protocol.ends.wired import DELAY, Wired
+from tests.protocol.endpoint.packets import ip, sum16, udp
+from tests.protocol.endpoint.wired import DELAY, Wired
 
 
 def reaches(net, target, source="10.0.0.1"):
@@ -111,7 +111,7 @@ def test_a_sender_may_use_only_its_own_addresses(gateways, sender, source, accep
     net = gateways
     net.configure(4, announce=["192.168.4.0/24"])
     packet = udp(source=source, target="10.0.0.1")
-    net[sender].endpoint.send(1, kinds.IP, packet, net.now)
+    net[sender].endpoint.send(1, packet_kinds.IP, packet, net.now)
     assert net.carry(1) == ({1: [packet]} if accepted else {})
     assert net[1].counters.dropped["wrong_source"] == (not accepted)
 

@@ -2,9 +2,9 @@
 
 import pytest
 
-from crelay_tun.protocol.overlay import stations
-from tests.protocol.ends.packets import EVERYONE, ethernet, mac, udp
-from tests.protocol.ends.wired import Wired
+from crelay_tun.protocol.overlay import learning
+from tests.protocol.endpoint.packets import EVERYONE, ethernet, mac, udp
+from tests.protocol.endpoint.wired import Wired
 
 
 @pytest.fixture
@@ -26,7 +26,7 @@ def test_a_host_is_flooded_to_until_it_is_learned_and_again_once_it_has_aged_or_
     net.spread(without=[3])
     assert reaches(net, 1, 10, mac(30)) == [2, 4]
     net.spread()
-    net.run(stations.AGEING_SECONDS)
+    net.run(learning.AGEING_SECONDS)
     assert reaches(net, 1, 10, mac(30)) == [2, 3, 4]
 
 
@@ -66,5 +66,5 @@ def test_a_tun_node_and_tap_nodes_report_each_other_and_broadcasts_still_cross_i
 
 def test_runts_and_group_sources_are_dropped_and_the_table_is_bounded(net):
     assert net.carry(1, b"", bytes(13), ethernet(EVERYONE, mac(1))) == {}
-    net.send(1, *(ethernet(b"\2" + n.to_bytes(5), EVERYONE) for n in range(stations.MAX_STATIONS + 9)))
-    assert net[1].overlay.tables()["stations"] == (stations.MAX_STATIONS, stations.MAX_STATIONS)
+    net.send(1, *(ethernet(b"\2" + n.to_bytes(5), EVERYONE) for n in range(learning.MAX_STATIONS + 9)))
+    assert net[1].overlay.tables()["stations"] == (learning.MAX_STATIONS, learning.MAX_STATIONS)

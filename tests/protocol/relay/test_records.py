@@ -5,11 +5,11 @@ import random
 import pytest
 
 from crelay_tun.coding.blocks import cut, segment_size
+from crelay_tun.protocol.format.sections import PacketHeader
 from crelay_tun.protocol.relay.record import Record
 from crelay_tun.protocol.relay.repair import preemptive_rows, smallest_segment
 from crelay_tun.protocol.tuning import Tuning
 from crelay_tun.protocol.view import Reception
-from crelay_tun.protocol.wire.sections import PacketHeader
 
 
 def give(record, packet, start, end, errors=0, bad=(), mask=0, block=150):

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.radio import checks, scan
+from crelay_tun.host.radio import doctor, scan
 from crelay_tun.host.radio.capture import open_socket
 from crelay_tun.host.radio.radio import Radio
 from crelay_tun.host.radio.radiotap import injection_header
@@ -240,7 +240,7 @@ def test_two_capabilities_are_enough(cards):
 
 def test_doctor_examines_and_restores_a_managed_adapter(cards):
     before = cards[0].looks()
-    findings = {finding.check: finding for finding in checks.examine("wlan1", "6", 1.0, False)}
+    findings = {finding.check: finding for finding in doctor.examine("wlan1", "6", 1.0, False)}
     assert {check for check, finding in findings.items() if finding.result != "ok"} == {"meshes", "damaged"}
     assert "mac80211_hwsim" in findings["adapter"].text
     assert findings["rates"].text == "6 GHz: no 802.11n, so up to 54 Mbit/s"
@@ -269,8 +269,8 @@ def test_a_survey_finds_the_busy_channel_and_restores_the_adapter(cards):
     assert {"1", "11", "36", "149"} <= {load.channel for load in loads} and "52" not in {load.channel for load in loads}
     assert [load.channel for load in loads if load.frames] == ["6"] == [loads[-1].channel]
     assert cards[0].looks() == before
-    assert checks.misgivings(asking("wlan1", "auto", channel="6")) is None
-    assert "radar" in checks.misgivings(asking("wlan1", "auto", channel="52"))
+    assert doctor.misgivings(asking("wlan1", "auto", channel="6")) is None
+    assert "radar" in doctor.misgivings(asking("wlan1", "auto", channel="52"))
 
 
 def test_two_radios_record_each_others_test_frames(cards, monkeypatch, tmp_path):

@@ -1,0 +1,1 @@
+"""The control socket, and the snapshots of the daemon that it serves."""

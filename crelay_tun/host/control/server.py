@@ -1,0 +1,114 @@
+"""The control socket's server: one line of JSON in, one out. Anyone may look; only root and our own user may change."""
+
+import base64
+import json
+import os
+import re
+import socket
+import threading
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from crelay_tun.host.control import views
+from crelay_tun.host.control.client import MAX_SPEED_SECONDS, PREFIX, peer_uid
+from crelay_tun.host.control.serving import MAX_CLIENTS, CpuAllowance, Listener
+from crelay_tun.host.control.snapshot import Snapshot
+from crelay_tun.host.errors import UserError
+
+MAX_REQUEST_BYTES = 1024
+MAX_PROBE_SECONDS = 10.0
+_BASE64 = re.compile("([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}[A-Za-z0-9+/=]=)?")
+
+# A probe keeps its place among the clients until it ends, so probes may take only half of the places.
+_probing = threading.Semaphore(MAX_CLIENTS // 2)
+
+VIEWS: dict[str, Callable[[Snapshot], dict[str, Any]]] = {
+    "status": views.status,
+    "links": views.links,
+    "routes": views.routes,
+    "topology": views.topology,
+    "members": views.members,
+}
+
+
+class Controlled(Protocol):
+    """What the daemon offers to other threads."""
+
+    allowance: CpuAllowance
+
+    def snapshot(self) -> Snapshot: ...
+
+    def probe(self, node: int, seconds: float) -> float | None: ...
+
+    def speed(self, node: int, seconds: float, progress: Callable[[dict[str, Any]], None]) -> dict[str, Any]: ...
+
+    def aim(self, node: str, viewer: bool = False) -> dict[str, Any]: ...
+    def notice(self, news: bytes) -> None: ...
+
+    def stop(self) -> None: ...
+
+
+def listen(interface: str, daemon: Controlled, log: Callable[[str, bool], None]) -> Listener:
+    bound = socket.socket(socket.AF_UNIX)
+    bound.bind(f"\0{PREFIX}{interface}/{os.urandom(8).hex()}")
+    return Listener(bound, lambda client: _serve(client, daemon), log)
+
+
+def _serve(client: socket.socket, daemon: Controlled) -> None:
+    with client.makefile("rb") as stream:
+        line = stream.readline(MAX_REQUEST_BYTES)
+    try:
+        reply = _answer(_parse(line), client, daemon)
+    except UserError as error:
+        reply = json.dumps({"error": str(error)})
+    client.sendall(reply.encode() + b"\n")
+
+
+def _tell(client: socket.socket, progress: dict[str, Any]) -> None:
+    """It raises if the client has gone, which ends the work."""
+    client.sendall(json.dumps({"progress": progress}).encode() + b"\n")
+
+
+def _parse(line: bytes) -> dict[str, Any]:
+    try:
+        request = json.loads(line)
+    except (ValueError, RecursionError):
+        request = None
+    return request if isinstance(request, dict) else {}
+
+
+def _require_owner(client: socket.socket, deed: str) -> None:
+    if peer_uid(client) not in (0, os.geteuid()):
+        raise UserError(f"only root and the daemon's own user may {deed}; use sudo")
+
+
+def _answer(request: dict[str, Any], client: socket.socket, daemon: Controlled) -> str:
+    match request:
+        case {"command": str(command)} if command in VIEWS:
+            with daemon.allowance:
+                return json.dumps(VIEWS[command](daemon.snapshot()))
+        case {"command": "probe", "node": int(node), "seconds": float(seconds)} if 0 < seconds <= MAX_PROBE_SECONDS:
+            if not _probing.acquire(blocking=False):
+                raise UserError("too many pings and traces are waiting for answers; try again in a few seconds")
+            try:
+                return json.dumps({"seconds": daemon.probe(node, seconds)})
+            finally:
+                _probing.release()
+        case {"command": "speed", "node": int(node), "seconds": int(whole)} if 0 < whole <= MAX_SPEED_SECONDS:
+            _require_owner(client, "load the mesh with a speed test")
+            return json.dumps(daemon.speed(node, whole, lambda progress: _tell(client, progress)))
+        case {"command": "aim", "node": str(word)}:
+            return json.dumps(daemon.aim(word))
+        case {"command": "notice", "news": str(news)} if _BASE64.fullmatch(news):
+            _require_owner(client, "hand it a notice")
+            daemon.notice(base64.b64decode(news))
+            with daemon.allowance:
+                return json.dumps(views.noticed(daemon.snapshot()))
+        case {"command": "down"}:
+            _require_owner(client, "stop it")
+            client.sendall(b"{}\n")
+            # The client learns that all is cleared up when the process ends, and this copy with it.
+            os.dup(client.fileno())
+            daemon.stop()
+            return ""
+    raise UserError("the daemon does not know this request; restart it, so that it is the same release as this command")

@@ -1,0 +1,88 @@
+"""What admits this node: shared keys, an invitation or both; and the newest notice, which it stores."""
+
+import dataclasses
+import os
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+
+from crelay_tun.host.config import identity
+from crelay_tun.host.config.config import Config
+from crelay_tun.host.errors import UserError
+from crelay_tun.host.membership import files
+from crelay_tun.protocol.settings import Settings
+from crelay_tun.secure.certificates import Invitation, News
+from crelay_tun.secure.keys import Keyring
+
+# A card can take a second to sync. One thread for the process, so that writes keep their order across a reload.
+_WRITER = ThreadPoolExecutor(1, "notices")
+
+
+class Credentials:
+    def __init__(self, config: Config) -> None:
+        self.invitation: Invitation | None = None
+        self.problem: str | None = None
+        self._writing: tuple[News, Future[bool]] | None = None
+        first, second = (identity.read_key(at) if at else None for at in (config.key_file, config.second_key_file))
+        if config.invitation is None:
+            assert first
+            self.keys = Keyring(first, second)
+            return
+        own = files.read(config.invitation, files.INVITATION, Invitation.unpack, secret=True)
+        self.keys = Keyring(first or own.realm.door, second, (own.realm.door,))
+        # A daemon that is run now by hand and now by systemd must find what it stored either way.
+        beside, given = config.invitation.parent, os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+        name = f"{own.realm.fingerprint}.{own.certificate.number}.notice"
+        self._file = Path(given or beside, name)
+        for file in dict.fromkeys((self._file, beside / name, Path(identity.STATE_FOLDER, name))):
+            try:
+                if os.path.exists(file):
+                    own = own.knowing(files.read(file, files.NOTICE, own.realm.news))
+            except UserError:  # a node on a mast must start; it is then as one that was switched off
+                self.problem = f"the stored notice {file} cannot be read, and a revocation may be forgotten; remove it"
+        self.invitation = own
+
+    @property
+    def id(self) -> int | None:
+        return self.invitation.certificate.id if self.invitation else None
+
+    @property
+    def fingerprints(self) -> list[str]:
+        """Of the keys that a start would use, the sending one first."""
+        own = self.invitation
+        return [(own.group if own and key == own.realm.door else key).fingerprint for key in self.keys.accepted]
+
+    def admit(self, settings: Settings) -> Settings:
+        return dataclasses.replace(settings, keys=self.keys, invitation=self.invitation, store=self._store)
+
+    def check_follows(self, running: "Credentials", node: int) -> None:
+        """Whether a reload can take these."""
+        new, old = self.invitation, running.invitation
+        if new and (new.certificate != old.certificate if old else new.certificate.id != node):
+            raise UserError("the invitation gives this node another identity; restart the daemon")
+
+    def _store(self, news: News) -> bool | None:
+        if self._writing is None or self._writing[0] != news:
+            if self._writing:
+                self._writing[1].cancel()
+            try:
+                self._writing = news, _WRITER.submit(self._write, news)
+            except RuntimeError:  # the system allows no more threads
+                return self._write(news)
+        if not (written := self._writing[1]).done():
+            return None
+        self._writing = None
+        return written.result()
+
+    def _write(self, news: News) -> bool:
+        text = files.armour(files.NOTICE, news.pack(), "The newest notice that this node has. Keep it secret.")
+        try:
+            self._file.parent.mkdir(0o700, exist_ok=True)
+            files.replace(self._file, text, for_daemon=True)
+        except OSError as error:
+            self.problem = (
+                f"cannot store the newest notice in {self._file}: {error.strerror}; a restart would forget it, "
+                "so make that folder writable, or name another in STATE_DIRECTORY"
+            )
+            return False
+        self.problem = None
+        return True

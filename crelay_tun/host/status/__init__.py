@@ -1,1 +1,0 @@
-"""Serving status and metrics beside the packet loop."""

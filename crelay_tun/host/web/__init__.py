@@ -1,0 +1,1 @@
+"""The HTTP listener: metrics for Prometheus, and the live page."""

@@ -1,1 +1,0 @@
-"""Aiming an antenna: how two nodes hear each other at this moment, whether or not their link carries traffic."""

@@ -1,0 +1,1 @@
+"""What `aim`, `speed` and `status` ask of a node."""

@@ -1,0 +1,219 @@
+"""The node's tables in the user's terms: events as neighbours and routes come and go, and a snapshot on request."""
+
+from collections import deque
+from dataclasses import replace
+
+from crelay_tun.protocol.format.constants import MAX_FORWARDERS
+from crelay_tun.protocol.membership.roster import Roster
+from crelay_tun.protocol.phy import RATES
+from crelay_tun.protocol.report import (
+    AdapterReport,
+    ChannelReport,
+    Event,
+    ExpectedGoodput,
+    NeighbourReport,
+    Report,
+    RouteReport,
+    goodput_mbps,
+)
+from crelay_tun.protocol.routing.channels import Channel
+from crelay_tun.protocol.routing.database import MAX_NODES
+from crelay_tun.protocol.routing.discovery import Discovery
+from crelay_tun.protocol.routing.graph import Graph
+from crelay_tun.protocol.settings import MAX_BODY, MAX_RADIOS
+from crelay_tun.protocol.transceiver import Transceiver
+from crelay_tun.protocol.view import Reception
+
+AROUND_PACKET = 130  # bytes of a frame's body besides one IP packet, with the most protection
+LINGER = 60.0  # seconds for which a problem is shown after its last sign
+TWIN = (
+    "another node has this node's id, as a cloned card does if the adapters share an address; on one of them, run "
+    "`sudo rm -f /etc/machine-id /var/lib/dbus/machine-id && sudo systemd-machine-id-setup`, and restart the daemon"
+)
+CLONE = (
+    "another node has this node's certificate, as a cloned card does; "
+    "give one of them its own invitation, or if the other is not yours, revoke this node and invite it again"
+)
+
+
+class Monitor:
+    def __init__(self, discovery: Discovery, roster: Roster, events: deque[Event]) -> None:
+        self._mesh, self._origin, self._database = discovery.mesh, discovery.origin, discovery.database
+        self._discovery, self._roster, self._events = discovery, roster, events
+        self._notes: list[str] = []
+        self._version, self._twin_seen = -1, self._origin.twin_seen
+        self._neighbours: dict[int, str] = {}
+        self._routes: dict[int, str] = {}
+
+    def look(self, transceivers: list[Transceiver]) -> None:
+        mesh, notes = self._mesh, _all_notes(transceivers)
+        self._events.extend(Event(note, warning=True) for note in notes if note not in self._notes)
+        self._notes = notes
+        if self._origin.twin_seen > self._twin_seen + LINGER:
+            self._events.append(Event(CLONE if self._roster.invitation else TWIN, warning=True))
+        self._twin_seen = self._origin.twin_seen
+        if mesh.version == self._version:
+            return
+        self._version, me = mesh.version, self._origin.member.id
+        routes = {node: f"{member.name} ({node:016x})".lstrip() for node, member in mesh.members.items()}
+        neighbours = {node: name for node, name in routes.items() if mesh.link(node, me) and mesh.link(me, node)}
+        for what, old, new in (("neighbour", self._neighbours, neighbours), ("route to", self._routes, routes)):
+            self._events.extend(Event(f"{what} {new[node]} is up") for node in new if node not in old)
+            self._events.extend(Event(f"{what} {old[node]} is down") for node in old if node not in new)
+        self._neighbours, self._routes = neighbours, routes
+
+    def report(
+        self,
+        transceivers: list[Transceiver],
+        silences: dict[int, float],
+        problems: list[str],
+        tables: dict[str, tuple[int, int]],
+        now: float,
+    ) -> Report:
+        """`silences` has the seconds since each neighbour over a wire was heard, by label."""
+        mesh = self._mesh
+        me, states = self._origin.member, self._database.states
+        neighbours = [each for transceiver in transceivers for each in self._heard(transceiver, now)]
+        neighbours += self._wired(silences)
+        groups = {each.port: tuple(radio.index for radio in each.radios) for each in transceivers}
+        routes = tuple(
+            RouteReport(
+                member,
+                mesh.path(node),
+                mesh.helpers(node),
+                mesh.cost(node),
+                mesh.over(node),
+                tuple(radio for way in mesh.ways(node) if way < MAX_RADIOS for radio in groups.get(way, ())),
+            )
+            for node, member in mesh.members.items()
+        )
+        ids = {label: state.member.id for label, state in mesh.states.items()}
+        ids = {label: node for label, node in ids.items() if node == me.id or node in mesh.members}
+        links: dict[tuple[int, int], Reception] = {
+            (ids[sender], node): link
+            for label, node in ids.items()
+            for sender, link in mesh.states[label].links.items()
+            if sender in ids
+        }
+        for transceiver in transceivers:  # where the bound is for each channel, the size is that of the fullest
+            tables = tables | {name: max(size, tables.get(name, size)) for name, size in transceiver.tables().items()}
+        tables = tables | {"link_states": (len(states), MAX_NODES)}
+        prospects = {
+            (ids[a], ids[b]): prospect
+            for b in ids
+            for a in mesh.states[b].links
+            if a in ids and (prospect := _prospect(mesh.graph, a, b, None))
+        }
+        radios = {
+            index: replace(link.report(), shares=tuple(other for other in groups[link.index] if other != index))
+            for link in [each.link for each in transceivers]
+            for index in groups[link.index]
+        }
+        problems, notes = [*self._problems(radios, now), *problems], tuple(_all_notes(transceivers))
+        channels = tuple([_channel(each, ids) for each in mesh.airs if not ids.keys().isdisjoint(each.ports)])
+        wired = {(ids[a], ids[b]): wire for a in ids for b, wire in mesh.states[a].wires.items() if b in ids}
+        return Report(
+            me, tuple(neighbours), routes, links, tuple(problems), tables, prospects, radios, notes, channels, wired
+        )
+
+    def _heard(self, transceiver: Transceiver, now: float) -> list[NeighbourReport]:
+        own, states = self._origin.label, self._database.states
+        channel, link, heard = self._mesh.channel(transceiver.port), transceiver.link, transceiver.neighbours
+        return [
+            NeighbourReport(
+                neighbour.id,
+                states[neighbour.id].member.name if neighbour.id in states else "",
+                (meter := neighbour.meter).link(),
+                state.links.get(own) if (state := channel.states.get(label)) else None,
+                meter.signal_dbm,
+                meter.mbps,
+                now - neighbour.heard,
+                _prospect(channel.graph, own, label, link.rate_to(label, now)),
+                transceiver.port,
+            )
+            for label, neighbour in heard.table.items()
+            if neighbour.up
+        ]
+
+    def _wired(self, silences: dict[int, float]) -> list[NeighbourReport]:
+        found = []
+        for label, wire in self._discovery.wires.items():
+            if state := self._database.labelled.get(label):
+                back = state.wires.get(self._origin.label, wire)
+                inbound, outbound = (Reception(each.loss, 0.0, 0.0, each.loss) for each in (back, wire))
+                member, prospect = state.member, ExpectedGoodput("", goodput_mbps(max(1e-7, wire.seconds)))
+                found.append(
+                    NeighbourReport(
+                        member.id,
+                        member.name,
+                        inbound,
+                        outbound,
+                        None,
+                        None,
+                        silences[label],
+                        prospect,
+                        None,
+                        wire.name,
+                    )
+                )
+        return found
+
+    def _problems(self, radios: dict[int, AdapterReport], now: float) -> list[str]:
+        problems = []
+        if now - self._database.refused < LINGER:
+            problems.append(f"the mesh has more than {MAX_NODES} nodes, and some are left out; split it in two")
+        if self._mesh.too_far:
+            problems.append(
+                f"{self._mesh.too_far} nodes are more than {MAX_FORWARDERS - 1} hops away, and have no route; "
+                "add a link that shortens the mesh"
+            )
+        if now - self._origin.twin_seen < LINGER:
+            problems.append(CLONE if self._roster.invitation else TWIN)
+        me, body = self._origin.member, min([MAX_BODY, *[link.body for link in radios.values()]])
+        if body < me.mtu + AROUND_PACKET and not all(state.max_body for state in self._mesh.states.values()):
+            problems.append(
+                f"full packets do not fit this adapter's frames of {body} bytes, and nodes of release 0.1 cannot take "
+                f"them in pieces; upgrade those nodes, or give every node an MTU of {body - AROUND_PACKET} or less"
+            )
+        return problems
+
+
+def _channel(channel: Channel, ids: dict[int, int]) -> ChannelReport:
+    heard = [(a, b) for b, state in channel.states.items() for a in state.links if a in ids and b in ids]
+    return ChannelReport(
+        {ids[label]: port for label, port in channel.ports.items() if label in ids},
+        {(ids[a], ids[b]): channel.states[b].links[a] for a, b in heard},
+        {(ids[a], ids[b]): prospect for a, b in heard if (prospect := _prospect(channel.graph, a, b, None))},
+    )
+
+
+def _prospect(graph: Graph, a: int, b: int, in_use: str | None) -> ExpectedGoodput | None:
+    if b not in graph.hear.get(a, ()):
+        return None
+    option = graph.best(a, b)
+    fixed = (name for name, each in RATES.items() if abs(each.mbps * option.per_byte / 8e-6 - 1) < 0.005)
+    return ExpectedGoodput(
+        in_use or (option.rate.name if option.rate else next(fixed, "")), goodput_mbps(graph.seconds(a, b))
+    )
+
+
+def _all_notes(transceivers: list[Transceiver]) -> list[str]:
+    return [
+        f"{radios[0].name or f'radio {link.index + 1}'}: {note}" if len(transceivers) > 1 else note
+        for link, radios in [(each.link, each.radios) for each in transceivers]
+        for note in _notes(link.report())
+    ]
+
+
+def _notes(link: AdapterReport) -> list[str]:
+    notes = []
+    if link.body_found:
+        notes.append(f"long frames vanish, so this node keeps to {link.body} bytes; `max-frame` spares it the search")
+    if link.stuck:
+        notes.append(f"the driver sends at rate {link.stuck} whatever it is asked; see the hardware page for others")
+    if link.ignored:
+        notes.append(f"the driver replaces these rates with others, so they are not used: {', '.join(link.ignored)}")
+    if link.echoes in ("early", "late"):
+        when = "before they are sent" if link.echoes == "early" else "late, or only sometimes"
+        notes.append(f"the driver reports frames {when}, so sending is paced by air time")
+    return notes

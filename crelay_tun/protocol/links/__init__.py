@@ -1,1 +1,0 @@
-"""Who is out there: neighbours, link state and routes."""

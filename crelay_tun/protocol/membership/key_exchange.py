@@ -1,0 +1,173 @@
+"""The three messages that need no group key, by which a notice and its key spread, and a stale node gets back in.
+
+    call     I have notice N                 to all, often after news and ever more seldom (after Trickle, RFC 6206)
+    knock    I have notice N, but no key     with my certificate, and the first message of a handshake
+    welcome  the key                         in the handshake's second message
+
+A revoked node can write them too. So no allowance stands between a true notice and its check, and none is shared
+between the knocks of different nodes: junk must not be able to crowd the news out.
+"""
+
+import math
+import random
+from collections.abc import Callable
+from hmac import compare_digest
+from struct import Struct
+from typing import Final
+
+from crelay_tun.protocol.format.constants import TAG_BYTES
+from crelay_tun.protocol.membership.roster import Roster
+from crelay_tun.secure import certificates
+from crelay_tun.secure.certificates import SIGNATURE_BYTES, Invitation, News
+from crelay_tun.secure.noise import DH_BYTES, Initiator, Responder, Statics
+
+CALL: Final = 1
+KNOCK: Final = 2
+WELCOME: Final = 3
+
+SOON: Final = 0.15  # seconds to the first call after news; also the least between answers of one kind
+GROWTH: Final = 1.5  # of the time between calls: eight in the first 5 s, for a link that loses half
+NEEDY_SECONDS: Final = 2.0  # between calls at most, while a node is alone or lacks its key
+IDLE_SECONDS: Final = 16.0  # and otherwise, in a small mesh
+TELL_SECONDS: Final = 5.0  # for which calls bear the notice, after news or a sign of someone without it
+STRANGE_SECONDS: Final = 60.0  # without frames under an unknown key, after which one is cause to call
+WELCOME_GROWTH: Final = 1.2  # of the time between answers to one knock, up to NEEDY_SECONDS: it may be a recording
+MAX_KNOCKS: Final = 512  # whose answers are timed; and as many addresses of callers
+
+_HEAD: Final = Struct(">BHHQ")  # kind, the notice's serial, and the number and id of a call's sender, or of a knocker
+_HANDSHAKE_BYTES: Final = DH_BYTES + 16
+
+
+class KeyExchange:
+    def __init__(
+        self,
+        roster: Roster,
+        take: Callable[[News, float], None],
+        now: float,
+        rng: random.Random,
+        entropy: Callable[[int], bytes],
+    ) -> None:
+        """`take` is given each notice with a good signature that differs from this node's, and each key."""
+        self.deadline = now
+        self._roster, self._take, self._rng, self._entropy = roster, take, rng, entropy
+        self._interval, self._called_at = SOON, now
+        self._tell_until = self._strange_at = -math.inf
+        self._answered: dict[tuple[int, str | None], float] = {}  # by kind and address: on a wire only the caller hears
+        self._welcomed: dict[tuple[bytes, bool], tuple[float, float]] = {}  # when it last was, and the gap to keep
+        self._noise: Initiator | None = None
+        self._knock = b""
+
+    def news(self, now: float) -> None:
+        """This node has a new notice, or its key."""
+        self._noise, self._tell_until = None, now + TELL_SECONDS
+        self._hurry(now)
+
+    def strange(self, now: float) -> None:
+        """A frame under an unknown key was heard: either side may be stale. Another mesh is heard all the time."""
+        if now - self._strange_at > STRANGE_SECONDS:
+            self._hurry(now)
+        self._strange_at = now
+
+    def speak(self, own: Invitation, alone: bool, stretch: float, now: float) -> list[bytes]:
+        """What is due to be said on every link."""
+        if alone:
+            self.deadline = min(self.deadline, self._called_at + 1.25 * NEEDY_SECONDS)
+        if now < self.deadline:
+            return []
+        knock = self._own_knock(own)
+        longest = NEEDY_SECONDS if alone or knock else IDLE_SECONDS * stretch
+        self._called_at, self.deadline = now, now + min(longest, self._interval) * self._rng.uniform(0.75, 1.25)
+        self._interval = min(longest, GROWTH * self._interval)
+        return [self._call(own, now), knock] if knock else [self._call(own, now)]
+
+    def hear(self, own: Invitation, message: bytes, address: str | None, now: float) -> bytes | None:
+        """The answer, which may be empty. None if the message is not from a node that was ever invited.
+
+        `address` is the sender's on a wire, and None on a radio.
+        """
+        body = message[:-TAG_BYTES]
+        if len(body) < _HEAD.size or not compare_digest(own.realm.door.frame_tag(body), message[-TAG_BYTES:]):
+            return None
+        kind, serial, number, node = _HEAD.unpack_from(body)
+        try:
+            if kind == CALL:
+                return self._hear_call(own, serial, number, node, body[_HEAD.size :], address, now)
+            if kind == KNOCK and serial == own.news.notice.serial and own.news.whole:
+                return self._hear_knock(own, body, address is not None, now)
+            if kind == WELCOME and node == own.certificate.id and self._noise:
+                news = News(own.news.notice, self._noise.finish(body[_HEAD.size :])[0])
+                if news.whole:
+                    self._take(news, now)
+        except ValueError:
+            pass
+        return b""
+
+    def _hear_call(
+        self, own: Invitation, serial: int, number: int, node: int, raw: bytes, address: str | None, now: float
+    ) -> bytes:
+        if raw and serial >= own.news.notice.serial and raw != own.news.notice.raw:
+            self._take(News(own.realm.notice(raw), own.news.secret), now)
+            own = self._roster.invitation or own
+        notice = own.news.notice
+        if notice.revoked >> number & 1 and node != own.certificate.id:
+            self._roster.refuse_revoked(node, now)
+        if serial < notice.serial:
+            self._tell_until = now + TELL_SECONDS
+        if serial == notice.serial:
+            answer = self._own_knock(own)
+        else:
+            answer = b"" if raw and serial > notice.serial else self._call(own, now)
+        if not answer or now - self._answered.get((answer[0], address), -math.inf) < SOON:
+            return b""
+        self._answered[answer[0], address] = now
+        if len(self._answered) > MAX_KNOCKS:
+            del self._answered[next(iter(self._answered))]
+        return answer
+
+    def _hear_knock(self, own: Invitation, body: bytes, wired: bool, now: float) -> bytes:
+        first = body[_HEAD.size : _HEAD.size + _HANDSHAKE_BYTES]
+        at, gap = self._welcomed.get((first, wired), (-math.inf, SOON / 2))
+        if now < at + gap:
+            return b""
+        certificate = own.realm.certificate(body[_HEAD.size + _HANDSHAKE_BYTES : -SIGNATURE_BYTES])
+        if not own.realm.signed_by(certificate, certificates.KNOCK, body):
+            return b""
+        if own.news.notice.names(certificate):
+            self._roster.refuse_revoked(certificate.id, now)
+            return b""
+        self._welcomed[first, wired] = now, min(NEEDY_SECONDS, WELCOME_GROWTH * gap)
+        if len(self._welcomed) > MAX_KNOCKS:
+            del self._welcomed[next(iter(self._welcomed))]
+        noise = Responder(own.realm.door.psk, _prologue(own, certificate.raw), first, Statics(None, certificate.static))
+        head = _HEAD.pack(WELCOME, own.news.notice.serial, certificate.number, certificate.id)
+        return _tagged(own, head + noise.finish(self._entropy(DH_BYTES), own.news.secret)[0])
+
+    def _call(self, own: Invitation, now: float) -> bytes:
+        return _tagged(own, _head(CALL, own) + (own.news.notice.raw if now < self._tell_until else b""))
+
+    def _own_knock(self, own: Invitation) -> bytes:
+        """The same for as long as one notice lacks its key, so that an answer to any copy counts."""
+        if own.news.whole or own.news.notice.names(own.certificate):
+            return b""
+        if self._noise is None:
+            raw, statics = own.certificate.raw, Statics(own.key.private)
+            self._noise = Initiator(own.realm.door.psk, _prologue(own, raw), self._entropy(DH_BYTES), b"", statics)
+            body = _head(KNOCK, own) + self._noise.message + raw
+            self._knock = _tagged(own, body + own.signature(certificates.KNOCK, body))
+        return self._knock
+
+    def _hurry(self, now: float) -> None:
+        self._interval = SOON
+        self.deadline = min(self.deadline, now + SOON * self._rng.random())
+
+
+def _head(kind: int, own: Invitation) -> bytes:
+    return _HEAD.pack(kind, own.news.notice.serial, own.certificate.number, own.certificate.id)
+
+
+def _prologue(own: Invitation, certificate: bytes) -> bytes:
+    return certificates.KNOCK + own.realm.authority + certificate
+
+
+def _tagged(own: Invitation, body: bytes) -> bytes:
+    return body + own.realm.door.frame_tag(body)

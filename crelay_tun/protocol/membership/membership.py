@@ -1,0 +1,201 @@
+"""This node's standing in a mesh with node keys: it stores news, acts on it, and says which keys are in use."""
+
+import math
+import random
+from collections import deque
+from collections.abc import Callable
+from typing import Final
+
+from crelay_tun.coding import envelope
+from crelay_tun.protocol.format.constants import VERSION
+from crelay_tun.protocol.membership.key_exchange import KeyExchange
+from crelay_tun.protocol.membership.key_rotation import KeyRotation
+from crelay_tun.protocol.membership.roster import Roster
+from crelay_tun.protocol.report import Event, MembersReport
+from crelay_tun.protocol.settings import Settings
+from crelay_tun.secure.certificates import Invitation, News
+from crelay_tun.secure.keys import Keyring
+
+LEVEL: Final = 3  # of a door frame's protection, as of a hello's
+JITTER: Final = 0.05  # seconds, so that neighbours who cannot sense each other do not answer as one
+MAX_WAITING: Final = 16  # frames for each radio
+RETRY_SECONDS: Final = 60.0  # between tries to store a notice
+ASK_SECONDS: Final = 0.01  # between looks at a store that is at work
+STORE_SECONDS: Final = 3.0  # for which news waits for it: a card that hangs must not keep a thief in
+PATIENCE: Final = 10.0  # seconds without a notice's key, after which that is a problem
+
+REVOKED: Final = "this node has been revoked; give it a new invitation with `crelay-tun invite` and `init --invite`"
+KEYLESS: Final = (
+    "this node has a new notice, but no neighbour has given it the new group key; "
+    "check its links, or hand it the file with `crelay-tun notice FILE`"
+)
+FORKED: Final = (
+    "a notice was refused that does not follow from this node's, so the authority's file is an old copy; "
+    "run `crelay-tun revoke` there again, with --merge and this node's stored notice"
+)
+SLOW: Final = "the newest notice is still being stored, so a power cut would forget it; check this node's disk or card"
+SHARED: Final = "a shared key is still accepted, so its holders can pose as any node, revoked or not; remove it last"
+
+
+class Membership:
+    def __init__(
+        self,
+        settings: Settings,
+        own: Invitation,
+        roster: Roster,
+        events: deque[Event],
+        now: float,
+        rng: random.Random,
+        entropy: Callable[[int], bytes],
+    ) -> None:
+        self.own = own  # with the news in force
+        self._newest = own  # which may still be on its way to the disk
+        self.version = 0  # grows when the notice or the keys change
+        self._settings, self._roster, self._events, self._rng = settings, roster, events, rng
+        self._rotation = KeyRotation(own.group)
+        self._porter = KeyExchange(roster, self._take, now, rng, entropy)
+        self._foreign = 0
+        self._name = own.realm.door.name
+        self._waiting: dict[int, deque[tuple[float, bytes]]] = {}  # frames and their times, by radio
+        self._noticed_at, self._store_at, self._forked = now, math.inf, False
+        self._storing_since = math.inf
+        self.configure(settings, now)
+
+    @property
+    def settled(self) -> bool:
+        """Whether all news that was taken is in force."""
+        return self._newest is self.own
+
+    @property
+    def deadline(self) -> float:
+        return min(self._porter.deadline, self._rotation.deadline, self._store_at)
+
+    def configure(self, settings: Settings, now: float) -> None:
+        self._settings = settings
+        self._waiting = {radio.index: self._waiting.get(radio.index, deque()) for radio in settings.radios}
+        if settings.invitation and self._newest.knowing(settings.invitation.news).news != self._newest.news:
+            self._take(settings.invitation.news, now)
+
+    def holds(self, invitation: Invitation) -> bool:
+        return invitation.certificate == self.own.certificate
+
+    def keys(self) -> Keyring:
+        """Those of the moment. The door key is never among them: a revoked node has it for ever."""
+        roster, rotation = self._roster, self._rotation
+        send = self._settings.keys.send if roster.plain else rotation.send
+        return Keyring(send, None, (*rotation.keys, *roster.shared))
+
+    def hand(self, data: bytes, now: float) -> int:
+        """Take what `revoke` wrote, and return its serial. A ValueError's text can follow "it"."""
+        news, own = self.own.realm.news(data), self._newest.news.notice
+        if not news.whole:
+            raise ValueError("lacks its key; use the file that `crelay-tun revoke` wrote")
+        if own.replaces(news.notice):
+            raise ValueError(f"is notice {news.notice.serial}, and this node has notice {own.serial} already")
+        if news.notice != own and not news.notice.replaces(own):
+            raise ValueError(f"was not taken: {FORKED}")
+        if news.notice.names(self.own.certificate):
+            raise ValueError("revokes this very node, which must not get the new key; hand it to another")
+        self._take(news, now)
+        return news.notice.serial
+
+    def tick(self, alone: bool, stretch: float, now: float) -> list[bytes]:
+        """Returns the messages for every wire."""
+        self.version += self._rotation.tick(alone, now)
+        if now >= self._store_at:
+            self._store(now)
+        messages = self._porter.speak(self.own, alone, stretch, now)
+        for radio in self._waiting:
+            for message in messages:
+                self._queue(radio, message, now)
+        return messages
+
+    def hear_frame(self, raw: bytes, radio: int, now: float) -> bool:
+        """Says whether the frame was the door's. Nothing protects its name, so half of that is cause to look."""
+        name, own = envelope.name_of(raw), self._name
+        if len(name) < len(own) or not envelope.resembles(raw):
+            return False
+        if (name[0] == own[0]) + (name[1] == own[1]) + (name[2] == own[2]) + (name[3] == own[3]) < 2:
+            return False
+        attempt = 0
+        while found := envelope.unwrap(raw, attempt, True):
+            answer = self._porter.hear(self.own, found[1], None, now)
+            if answer is not None:
+                if answer:
+                    self._queue(radio, answer, now + JITTER * self._rng.random())
+                return True
+            attempt += 1
+        return name == own
+
+    def hear_wire(self, message: bytes, now: float, address: str = "") -> list[bytes]:
+        answer = self._porter.hear(self.own, message, address, now)
+        return [answer] if answer else []
+
+    def note_foreign(self, frames: int, now: float) -> None:
+        """How many frames under unknown keys have been heard so far."""
+        if frames != self._foreign:
+            self._foreign = frames
+            self._porter.strange(now)
+
+    def due(self, radio: int) -> float:
+        waiting = self._waiting.get(radio)
+        return waiting[0][0] if waiting else math.inf
+
+    def take_frame(self, radio: int) -> bytes:
+        return envelope.wrap(self._name, VERSION, self._waiting[radio].popleft()[1], LEVEL, b"")
+
+    def report(self, stretch: float, now: float) -> MembersReport:
+        roster, news, problems = self._roster, self.own.news, []
+        if news.notice.names(self.own.certificate):
+            problems.append(REVOKED)
+        elif not news.whole and now - self._noticed_at > PATIENCE:
+            problems.append(KEYLESS)
+        if self._forked:
+            problems.append(FORKED)
+        if now - self._storing_since > STORE_SECONDS:
+            problems.append(SLOW)
+        notes = roster.refusals(stretch, now)
+        if roster.shared:
+            (problems if news.notice.revoked else notes).append(SHARED)
+        known = (*roster.certificates.values(), *roster.revoked.values())
+        return MembersReport(self.own.realm.fingerprint, news.notice, known, tuple(problems), tuple(notes))
+
+    def _queue(self, radio: int, message: bytes, when: float) -> None:
+        waiting = self._waiting.get(radio)
+        if waiting is not None and len(waiting) < MAX_WAITING and all(message != other for _, other in waiting):
+            waiting.append((when, message))
+
+    def _take(self, news: News, now: float) -> None:
+        before, after = self._newest.news, self._newest.knowing(news)
+        if after.news == before:
+            if news.notice != before.notice and news.notice.serial >= before.notice.serial and not self._forked:
+                self._forked = True
+                self._events.append(Event(FORKED, warning=True))
+            return
+        self._newest = after
+        self._store(now)
+
+    def _store(self, now: float) -> None:
+        """Before acting, so that no power cut can take back what others have seen this node do."""
+        store = self._settings.store
+        stored = True if store is None else store(self._newest.news)
+        if stored is None:
+            self._store_at, self._storing_since = now + ASK_SECONDS, min(self._storing_since, now)
+        else:
+            self._store_at, self._storing_since = math.inf if stored else now + RETRY_SECONDS, math.inf
+        if not self.settled and (stored is not None or now - self._storing_since > STORE_SECONDS):
+            self._act(now)
+
+    def _act(self, now: float) -> None:
+        before, news, after = self.own.news, self._newest.news, self._newest
+        self.own = after
+        self._roster.update(after)
+        if news.notice != before.notice:
+            self._noticed_at, self._forked = now, False
+            self._events.append(Event(f"notice {news.notice.serial} is in force"))
+            if news.notice.names(after.certificate):
+                self._events.append(Event(REVOKED, warning=True))
+        if news.secret != before.secret:
+            self._rotation.add(after.group, now)
+        self._porter.news(now)
+        self.version += 1

@@ -1,0 +1,1 @@
+"""Link state, its flooding, and the routes that are computed from it."""

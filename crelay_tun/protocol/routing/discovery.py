@@ -1,0 +1,120 @@
+"""What a node learns of the mesh over all its links, and what it tells of itself."""
+
+import math
+import random
+from collections.abc import Callable
+from typing import Final
+
+from crelay_tun.protocol.membership.roster import Roster
+from crelay_tun.protocol.neighbours.hellos import SWEEP, Hellos
+from crelay_tun.protocol.routing.database import Database
+from crelay_tun.protocol.routing.own_link_state import Heard, OwnLinkState
+from crelay_tun.protocol.routing.router import Router
+from crelay_tun.protocol.settings import Settings
+from crelay_tun.protocol.view import Wired
+
+SOON: Final = 0.05  # seconds until a look at the tables after a change
+EXPIRY_SWEEPS: Final = 8
+UNLIST_SECONDS: Final = 5.0  # at least, until a revoked neighbour is told as gone: the notice has said that already
+
+
+class Discovery:
+    def __init__(
+        self,
+        settings: Settings,
+        roster: Roster,
+        boot: int,
+        now: float,
+        rng: random.Random,
+        entropy: Callable[[int], bytes],
+    ) -> None:
+        self._greeters: dict[int, Hellos] = {}  # by port
+        self._roster, self._rng, self._entropy = roster, rng, entropy
+        self._sweep_at, self._sweeps = now, 0
+        self._unlisted: set[int] = set()  # revoked nodes
+        self._unlist_at = math.inf
+        self.wires: dict[int, Wired] = {}  # by label
+        self.terms = 0  # counts the changes in whose link state is believed
+        self.database = Database(settings.id, roster, self._installed)
+        self.origin = OwnLinkState(settings, roster, boot, self.database, rng)
+        self.mesh = Router(settings.id, self.database, settings.tuning)
+
+    @property
+    def deadline(self) -> float:
+        """When to call tick."""
+        return min(self._sweep_at, self.mesh.deadline)
+
+    @property
+    def label(self) -> int:
+        return self.origin.label
+
+    @property
+    def stretch(self) -> float:
+        return self.database.stretch
+
+    def configure(self, settings: Settings, now: float) -> None:
+        self.origin.configure(settings)
+        self.look_soon(now)
+
+    def review(self, everyone: bool, now: float) -> None:
+        """The roster has changed: in its terms, or else only in who is revoked."""
+        self.terms += everyone
+        self.database.review(list(self.database.states if everyone else self._roster.revoked), now)
+
+    def open(self, port: int, now: float) -> Hellos:
+        greeter = Hellos(
+            port, self.database, self._roster, self.origin, self.mesh, self.look_soon, now, self._rng, self._entropy
+        )
+        self._greeters[port] = greeter
+        return greeter
+
+    def close(self, port: int, now: float) -> None:
+        del self._greeters[port]
+        self.origin.close(port)
+        self._sweep_at = now
+
+    def wired(self, wires: dict[int, Wired], now: float) -> None:
+        """The neighbours that wires reach just now, by label."""
+        if self.wires.keys() - wires.keys():
+            self._sweep_at = now
+        elif wires.keys() - self.wires.keys():
+            self.look_soon(now)
+        self.wires = dict(wires)
+
+    def hear_state(self, value: bytes, now: float) -> None:
+        """Take a link state that has come over a wire."""
+        if not self.database.is_outdated(value) and (former := self.database.take(value, now)):
+            self.origin.overtake(former, now)
+            self.look_soon(now)
+
+    def look_soon(self, now: float) -> None:
+        self._sweep_at = min(self._sweep_at, now + SOON)
+
+    def tick(self, now: float) -> None:
+        if now >= self._sweep_at:
+            self._sweep_at = now + SWEEP
+            self._unlist(now)
+            heard = {
+                (port, label): Heard(link, neighbours.table[label])
+                for port, greeter, neighbours in [
+                    (port, each, each.neighbours) for port, each in self._greeters.items()
+                ]
+                for label, link in greeter.sweep(now).items()
+                if neighbours.table[label].id not in self._unlisted
+            }
+            self.origin.tick(heard, self.wires, self.mesh.members, now)
+            self._sweeps += 1
+            if not self._sweeps % EXPIRY_SWEEPS:
+                self.database.expire(set(self.mesh.members), now)
+        self.mesh.tick(now)
+
+    def _unlist(self, now: float) -> None:
+        """Not at once, nor all neighbours together: the notice, its key and the packets that it turned need the air."""
+        if now >= self._unlist_at:
+            self._unlisted, self._unlist_at = set(self._roster.revoked), math.inf
+        elif len(self._unlisted) != len(self._roster.revoked) and self._unlist_at == math.inf:
+            self._unlist_at = now + UNLIST_SECONDS * self._rng.uniform(1, 3)
+
+    def _installed(self, node: int, new: bool, now: float) -> None:
+        for greeter in self._greeters.values():
+            greeter.installed(node, new, now)

@@ -1,0 +1,122 @@
+"""The link state in the terms that routing uses. Nodes are named by label."""
+
+from collections.abc import Generator
+from typing import Final
+
+from crelay_tun.protocol.format.linkstate import LinkState
+from crelay_tun.protocol.phy import FULL_PACKET, MAC_BYTES, Phy
+from crelay_tun.protocol.rates import curves
+from crelay_tun.protocol.rates.outbound_signal import CAUTION_DB
+from crelay_tun.protocol.settings import DEFAULT_BODY
+from crelay_tun.protocol.view import Reception
+
+FILLED_PACKET, FRAMING = 1545, 70  # bytes of a full packet in a filled frame, and of the rest of that frame's body
+USEFUL: Final = 0.02  # receiving ratio below which a rate does not count as reaching a node
+EXPLAINED: Final = 0.8  # of the hellos that its signal should let through, from which a link has no other trouble
+
+
+class RateOption:
+    """A node sending at one rate."""
+
+    def __init__(self, seconds: float, carry: dict[int, float], rate: Phy | None = None, per_byte: float = 0.0) -> None:
+        self.seconds = seconds  # of air, for a full packet
+        self.carry = carry  # the paper's receiving ratio d: the bytes that each node can decode for each one sent
+        self.rate = rate
+        self.per_byte = 8e-6 / rate.mbps if rate else per_byte
+        self.per_frame = rate.turn(0) if rate else seconds - FULL_PACKET * per_byte
+
+
+class Graph:
+    def __init__(self) -> None:
+        self.slowest: dict[int, RateOption] = {}  # as the link state's first fields say, which every release reads
+        self.options: dict[int, list[RateOption]] = {}  # the rates worth considering
+        self.hear: dict[int, dict[int, float]] = {}  # the chance that a short frame arrives
+        self._best: dict[int, dict[int, RateOption]] = {}
+
+    def add_node(self, node: int, seconds: float = 1.0, per_byte: float = 0.0) -> None:
+        self.slowest[node], self.hear[node] = RateOption(seconds, {}, None, per_byte), {}
+        self.options[node] = [self.slowest[node]]
+
+    def add_link(self, a: int, b: int, carry: float, hear: float) -> None:
+        self.slowest[a].carry[b], self.hear[a][b] = carry, hear
+
+    def offer(self, a: int, b: int, option: RateOption) -> None:
+        """Note another way from a to b, in a graph that sums up several channels and wires."""
+        best = self._best.setdefault(a, {})
+        if b not in best or option.seconds / option.carry[b] < best[b].seconds / best[b].carry[b]:
+            best[b] = option
+
+    def best(self, a: int, b: int) -> RateOption:
+        """The rate at which one link alone carries most."""
+        return self._best[a].get(b) or self.slowest[a] if a in self._best else self.slowest[a]
+
+    def seconds(self, a: int, b: int) -> float:
+        """Of air, to get a full packet over one link."""
+        option = self.best(a, b)
+        return option.seconds / option.carry[b]
+
+    def add_rates(self, a: int, states: dict[int, LinkState]) -> None:
+        """Give a node that chooses its rates an option for each that is the best for one of its links."""
+        state, slowest = states[a], self.slowest[a]
+        rates, long, short = state.rates, curves.table(state.rates, True), curves.table(state.rates, False)
+        each = [RateOption(packet_seconds(rate, state.max_body or DEFAULT_BODY), {}, rate) for rate in rates]
+        floor = rates.index(curves.slowest(rates))
+        best = self._best[a] = {}
+        for b, plain in slowest.carry.items():
+            if (signal := _signal(states[b].links[a], state.links.get(b))) is None:
+                each[floor].carry[b] = plain
+            else:
+                trouble = min(1.0, self.hear[a][b] / EXPLAINED / max(USEFUL, short.worths(*signal)[floor]))
+                for option, worth in zip(each, long.worths(*signal), strict=True):
+                    if worth * trouble > USEFUL or option is each[floor]:
+                        option.carry[b] = max(USEFUL, worth * trouble)
+            best[b] = max(each, key=lambda option: option.carry.get(b, 0.0) / option.seconds)
+        self.options[a] = [option for option in each if option in best.values()] or [each[floor]]
+
+    def has_detour(self, a: int, b: int, goal: int) -> bool:
+        """Whether a can reach the goal without its link to b."""
+        seen, edge = {a}, [a] if a in self.hear else []
+        while edge and goal not in seen:
+            near = edge.pop()
+            found = [n for n in self.hear[near] if n not in seen and near in self.hear[n] and (near, n) != (a, b)]
+            seen.update(found)
+            edge += found
+        return goal in seen
+
+    def feedback(self, a: int, b: int) -> float:
+        """The chance that a's question and b's answer both arrive; 0 unless the link works both ways."""
+        return self.hear[a].get(b, 0.0) * self.hear[b].get(a, 0.0)
+
+
+def read_links(states: dict[int, LinkState]) -> Generator[None, None, Graph]:
+    """The graph as the first release reads it. Yields after each node."""
+    graph = Graph()
+    for label, state in states.items():
+        graph.add_node(label, state.per_frame + FULL_PACKET * state.per_byte, state.per_byte)
+    for label, state in states.items():
+        for sender, link in state.links.items():
+            if sender in states and sender != label and max(link.erasure, link.short_erasure) < 1:
+                graph.add_link(sender, label, (1 - link.erasure) * (1 - 2 * link.error), 1 - link.short_erasure)
+        yield
+    return graph
+
+
+def read_channel(states: dict[int, LinkState]) -> Generator[None, None, Graph]:
+    graph = yield from read_links(states)
+    for label, state in states.items():
+        if state.rates:
+            graph.add_rates(label, states)
+            yield
+    return graph
+
+
+def packet_seconds(rate: Phy, body: int) -> float:
+    """Of air, for a full packet among others that fill their frames."""
+    return min(rate.turn(FULL_PACKET), rate.turn(body + MAC_BYTES) * FILLED_PACKET / (body - FRAMING))
+
+
+def _signal(there: Reception, back: Reception | None) -> tuple[float, float] | None:
+    """Mean and spread in dB. A node of the first release tells neither, so the way back must do."""
+    if there.snr is not None:
+        return there.snr, there.fading
+    return (back.snr - CAUTION_DB, back.fading) if back and back.snr is not None else None

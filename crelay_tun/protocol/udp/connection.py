@@ -1,0 +1,300 @@
+"""Two reliable streams to one neighbour, one for each lane, in encrypted datagrams.
+
+A full packet with its seal is longer than most paths' MTU, so packets are not sent one by one: they are written to a
+stream, which is cut into datagrams as long as the path takes. A lost chunk goes again under a new number.
+"""
+
+from collections.abc import Callable
+from math import inf
+from struct import Struct
+from struct import error as StructError
+from typing import Final
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+from crelay_tun.protocol.format.announcements import Malformed
+from crelay_tun.protocol.udp.ack_ranges import MAX_TOLD, AckRanges
+from crelay_tun.protocol.udp.congestion import CongestionControl
+from crelay_tun.protocol.udp.loss_detection import LOSSY, LossDetection, SentDatagram
+from crelay_tun.protocol.udp.path_mtu import PathMtu
+from crelay_tun.protocol.udp.streams import MASK, ReceiveStream, SendStream
+from crelay_tun.protocol.udp.transport import DATA
+from crelay_tun.protocol.view import BULK, URGENT
+
+# The first byte of the plain text: what follows the acknowledgement, and whether there is one.
+NOTHING: Final = 0
+PING: Final = 1  # and padding
+CHUNK: Final = 2  # plus the lane
+GOODBYE: Final = 4
+ACK: Final = 0x80
+
+HEADER_BYTES: Final = 8  # type, index and number
+SEAL_BYTES: Final = HEADER_BYTES + 16
+CHUNK_BYTES: Final = 5  # the first byte, and the offset
+DELAY_UNIT: Final = 1e-5  # seconds
+RENEW_NUMBER: Final = 1 << 31  # datagrams, after which the wire shakes hands anew
+LAST_NUMBER: Final = (1 << 32) - (1 << 20)  # and after which it ends
+
+PATIENCE: Final = 0.3  # seconds without an acknowledgement, beyond two timeouts, after which a wire is silent
+PINGS: Final = 8  # in that time, so that mere loss does not make it so
+FIRST_TIMINGS: Final = 6  # round trips timed soon on a new path: the first may have waited for ARP, or a busy host
+FIRST_IDLE: Final = 0.05  # seconds between those
+SILENT_PING: Final = 0.5  # seconds between pings from then on
+
+# All that follows a lost chunk waits a round trip for it, and TCP takes such waits for a full queue: a few at its start
+# can keep it slow for many seconds. So on a long, lossy path a short chunk repeats the one before it. And while the
+# wire has room, a lost chunk goes again twice, as do the new ones of a transfer's start and of its thin direction.
+LONG: Final = 0.01  # seconds of round trip
+TOO_LOSSY: Final = 0.06  # for sending a lost chunk twice to be worth its bytes
+MOST_SPARE: Final = 128_000.0  # bytes that may go twice. All new ones use it up, so a transfer soon has none
+SPARE_RATE: Final = 4000.0  # bytes a second by which that grows again
+SPARE_SHARE: Final = 1 / 16  # and of those received: more than TCP's acknowledgements of them
+
+# Every datagram costs its headers, and is one more to lose. So on a long path, a busy bulk lane lets a part-filled one
+# wait for the next packet, and lets an acknowledgement wait for the next datagram.
+FILL_SECONDS: Final = 0.002
+BUSY_DATAGRAMS: Final = 16  # full ones under way
+
+MAX_BATCH: Final = 256 << 10  # bytes sent at once, so that the host's other work gets its turn
+
+_header: Final = Struct("!II").pack
+_nonce: Final = Struct("<4xQ").pack
+_chunk: Final = Struct("!BI").pack
+_ACK: Final = Struct("!HIIB")  # delay, each lane's offset, and the number of runs
+_RUNS: Final = [Struct(f"!{2 * count}I") for count in range(MAX_TOLD + 1)]
+
+
+class Connection:
+    def __init__(
+        self, index: int, sending: bytes, receiving: bytes, longest: int, idle: float, round_trip: float, now: float
+    ) -> None:
+        """`index` is the far end's name for the session. After `idle` seconds with nothing to send, it pings."""
+        self.outflows = [SendStream(), SendStream()]
+        self.inflows = [ReceiveStream(), ReceiveStream()]
+        self.deadline = now
+        self.asked_at = inf  # since when an acknowledgement is awaited
+        self.silent = False
+        self.ended = False
+        self.bytes_sent = self.bytes_received = self.resent = 0
+        self._first = DATA << 24 | index
+        self._encrypt: Callable[[bytes, bytes, None], bytes] = ChaCha20Poly1305(sending).encrypt
+        self._decrypt: Callable[[bytes, bytes, None], bytes] = ChaCha20Poly1305(receiving).decrypt
+        self._number = 0
+        self._longest, self._idle = longest, idle
+        self._arrivals = AckRanges()
+        self._flights = LossDetection(round_trip)
+        self._pace = CongestionControl(round_trip, now)
+        self._sizes = PathMtu(longest, now)
+        self._ping_at, self._pings = now + idle, 0
+        self._untimed = FIRST_TIMINGS
+        self._spare, self._spare_at = MOST_SPARE, now
+        self._fill_until = inf  # while the bulk lane's last bytes wait for more
+
+    @property
+    def worn(self) -> bool:
+        return max(self._number, self._arrivals.newest) >= RENEW_NUMBER
+
+    @property
+    def size(self) -> int:
+        return self._sizes.size
+
+    @property
+    def delay(self) -> float:
+        """Seconds for a round trip with no queue."""
+        return self._pace.delay
+
+    @property
+    def round_trip(self) -> float:
+        return self._flights.round_trip
+
+    @property
+    def loss(self) -> float:
+        return self._flights.loss
+
+    def rate(self, now: float) -> tuple[float, bool]:
+        """The bytes a second that it has delivered, and whether that is known to be its limit."""
+        return self._pace.rate, self._pace.is_measured(now)
+
+    def timed(self, round_trip: float, now: float) -> None:
+        """The responder learns the first round trip only from the first datagram. It has sent nothing by then."""
+        self._flights, self._pace = LossDetection(round_trip), CongestionControl(round_trip, now)
+
+    def moved(self, now: float) -> None:
+        """The path may be another one now."""
+        self._pace = CongestionControl(self._flights.latest, now)
+        self._sizes = PathMtu(self._longest, now)
+        self._untimed = FIRST_TIMINGS
+
+    def receive(self, datagram: bytes, now: float) -> int:
+        """-1 if it is forged or replayed, 1 if it is the newest so far, and else 0."""
+        if len(datagram) <= SEAL_BYTES:
+            return -1
+        arrivals = self._arrivals
+        number = datagram[4] << 24 | datagram[5] << 16 | datagram[6] << 8 | datagram[7]
+        if not arrivals.is_new(number):
+            return -1
+        try:
+            plain = self._decrypt(_nonce(number), datagram[HEADER_BYTES:], None)
+        except InvalidTag:
+            return -1
+        self.bytes_received += len(datagram)
+        self._spare += SPARE_SHARE * len(datagram)
+        self.deadline = now
+        at = self._read_ack(plain, now) if plain[0] & ACK else 1
+        kind = plain[0] & ~ACK
+        if CHUNK <= kind <= CHUNK + 1:
+            if len(plain) <= at + 4:
+                raise Malformed("an empty chunk")
+            low = plain[at] << 24 | plain[at + 1] << 16 | plain[at + 2] << 8 | plain[at + 3]
+            if not self.inflows[kind - CHUNK].add(low, plain[at + 4 :]):
+                return 0
+        elif kind == GOODBYE:
+            self.ended = True
+        arrivals.add(number, kind != NOTHING, now)
+        return 1 if number == arrivals.newest else 0
+
+    def allowance(self, now: float) -> int:
+        """The bytes that the streams may be given now, beyond what they hold."""
+        if now >= self._flights.loss_at:
+            self._mourn(now)
+        allowed = min(MAX_BATCH, self._pace.allowance(self._flights.load, now))
+        if allowed <= 0:
+            return 0
+        bulk = self.outflows[BULK]
+        # Whole datagrams' worth, so that a busy wire sends only full ones.
+        return max(1, allowed + self._sizes.size - (bulk.written - bulk.sent) - len(bulk.lost) * self._sizes.size)
+
+    def send(self, more: bool, now: float) -> list[bytes]:
+        """What is due. Call `allowance` first. `more` says that packets wait which the streams were not given."""
+        datagrams: list[bytes] = []
+        flights, pace = self._flights, self._pace
+        load, allowed = flights.load, min(MAX_BATCH, pace.allowance(flights.load, now))
+        if now >= self._ping_at:
+            self._ping(datagrams, now)
+        busy = pace.delay > LONG and load > BUSY_DATAGRAMS * self._sizes.size
+        self._send_chunks(URGENT, load + allowed, False, datagrams, now)
+        filling = self._send_chunks(BULK, load + allowed, busy, datagrams, now)
+        more = more or self.outflows[URGENT].waiting or (self.outflows[BULK].waiting and not filling)
+        pace.spend(flights.load - load, not more, now)
+        if flights.load > load and self.asked_at == inf:
+            self.asked_at, self._ping_at = now, now + flights.timeout
+        ack_at = self._arrivals.due + (FILL_SECONDS if busy else 0.0)
+        if now >= ack_at:
+            datagrams.append(self._seal(bytes([ACK | NOTHING]) + self._write_ack(now)))
+            ack_at = inf
+        probe_at = inf if self.silent else self._sizes.due
+        if now >= probe_at:
+            for size in self._sizes.probes(flights.timeout, now):
+                self._sizes.sent(self._number, size)
+                datagrams.append(self._seal(bytes([PING]) + bytes(size - SEAL_BYTES - 1)))
+            probe_at = self._sizes.due
+        self.ended = self.ended or self._number >= LAST_NUMBER
+        self.deadline = min(min(self._ping_at, probe_at), min(ack_at, flights.loss_at))
+        if filling:
+            self.deadline = min(self.deadline, self._fill_until)
+        if more:
+            self.deadline = min(self.deadline, pace.free_at(flights.load))
+        return datagrams
+
+    def goodbye(self) -> bytes:
+        return self._seal(bytes([GOODBYE]))
+
+    def _seal(self, plain: bytes) -> bytes:
+        number = self._number
+        self._number = number + 1
+        self.bytes_sent += len(plain) + SEAL_BYTES
+        return _header(self._first, number) + self._encrypt(_nonce(number), plain, None)
+
+    def _send_chunks(self, lane: int, most_load: int, fill: bool, datagrams: list[bytes], now: float) -> bool:
+        """With `fill`, the last bytes may wait for more. Says whether they do."""
+        outflow, flights, gentle = self.outflows[lane], self._flights, self._pace.gentle
+        room = self._sizes.size - SEAL_BYTES - CHUNK_BYTES
+        repeat = flights.loss > LOSSY and self._pace.delay > LONG
+        while flights.load < most_load and outflow.waiting:
+            if fill and not outflow.lost and outflow.written - outflow.sent < room:
+                self._fill_until = min(self._fill_until, now + FILL_SECONDS)
+                if now < self._fill_until:
+                    return True
+            # A chunk that goes again already fills its datagram.
+            ack = self._write_ack(now) if self._arrivals.due != inf and not outflow.lost else b""
+            sent = outflow.sent
+            offset, chunk = outflow.cut(room - len(ack), repeat)
+            if not chunk:
+                break
+            if sent == outflow.sent:
+                self.resent += 1
+            else:
+                self._fill_until = inf if lane == BULK else self._fill_until
+                if self._pace.delay > LONG and self._may_copy(outflow.sent - sent, now):
+                    outflow.lose(offset, chunk)
+            if ack:
+                head = bytes([ACK | CHUNK + lane]) + ack + (offset & MASK).to_bytes(4)
+            else:
+                head = _chunk(CHUNK + lane, offset & MASK)
+            flights.add(
+                SentDatagram(self._number, now, len(head) + len(chunk) + SEAL_BYTES, lane, offset, chunk, gentle)
+            )
+            datagrams.append(self._seal(head + chunk))
+        return False
+
+    def _may_copy(self, size: int, now: float) -> bool:
+        """Whether these new bytes go twice."""
+        spare = min(MOST_SPARE, self._spare + SPARE_RATE * (now - self._spare_at)) - size
+        self._spare, self._spare_at = max(-MOST_SPARE / 16, spare), now
+        return spare > 0 and self._pace.has_room and not self._flights.is_clean
+
+    def _ping(self, datagrams: list[bytes], now: float) -> None:
+        """Pings are short, so they show which datagrams were lost even where the path's MTU has shrunk."""
+        flights = self._flights
+        patience = PATIENCE + 2 * flights.timeout
+        if self.asked_at == inf:
+            self.asked_at, self._ping_at = now, now + flights.timeout
+        else:
+            self.silent = self.silent or now - self.asked_at >= patience
+            self._ping_at = now + (SILENT_PING if self.silent else patience / PINGS)
+            self._pings += 1
+            if self._pings == 1 and (oldest := flights.oldest()) and oldest.chunk:
+                self.outflows[oldest.lane].lose(oldest.offset, oldest.chunk)  # saves a round trip if it was the last
+        flights.add(SentDatagram(self._number, now, SEAL_BYTES + 1, URGENT, 0, b"", False))
+        datagrams.append(self._seal(bytes([PING])))
+
+    def _mourn(self, now: float) -> None:
+        longest, twice = 0, self._flights.loss < TOO_LOSSY and self._pace.delay > LONG
+        for flight in self._flights.lost(now):
+            self._pace.lost(flight)
+            longest = max(longest, flight.size)
+            if flight.chunk:
+                for _ in range(2 if twice and (flight.lane == URGENT or self._pace.has_room) else 1):
+                    self.outflows[flight.lane].lose(flight.offset, flight.chunk)
+        self._sizes.lost(longest, self._flights.timeout, now)
+
+    def _write_ack(self, now: float) -> bytes:
+        delay = min(0xFFFF, int((now - self._arrivals.newest_at) / DELAY_UNIT))
+        edges = self._arrivals.tell()
+        head = _ACK.pack(delay, self.inflows[0].offset & MASK, self.inflows[1].offset & MASK, len(edges) // 2)
+        return head + _RUNS[len(edges) // 2].pack(*edges)
+
+    def _read_ack(self, plain: bytes, now: float) -> int:
+        """Returns where it ends."""
+        try:
+            delay, first, second, count = _ACK.unpack_from(plain, 1)
+            edges: list[int] = list(_RUNS[count].unpack_from(plain, 1 + _ACK.size))
+        except (StructError, IndexError):
+            raise Malformed("an acknowledgement of a wrong length") from None
+        if not edges or edges[1] >= self._number:
+            raise Malformed("a datagram is acknowledged that was never sent")
+        self.outflows[0].confirm(first)
+        self.outflows[1].confirm(second)
+        flights = self._flights
+        arrived = flights.acknowledge(edges, delay * DELAY_UNIT, now)
+        self._sizes.acknowledged(edges, arrived, now)
+        if arrived:
+            if self.silent:
+                self.moved(now)
+            self._pace.arrived(arrived, flights.latest, flights.load, now)
+            self.silent, self._pings = False, 0
+            self.asked_at = now if flights.load else inf
+            self._untimed = max(0, self._untimed - 1)
+            self._ping_at = now + (flights.timeout if flights.load else FIRST_IDLE if self._untimed else self._idle)
+        return 1 + _ACK.size + 4 * len(edges)

@@ -1,0 +1,121 @@
+"""The datagrams that await acknowledgement: round trips, and loss by time as in RACK (RFC 8985)."""
+
+from collections import deque
+from math import inf
+from typing import Final
+
+from crelay_tun.protocol.udp.ack_ranges import ACK_DELAY
+
+LEAST_REORDER: Final = 0.001  # seconds by which a datagram may be overtaken before it counts as lost
+REORDER_STEP: Final = 0.125  # of a round trip, by which that allowance grows whenever it proves too short
+REORDER_MEMORY: Final = 60.0  # seconds after which it is short again
+MAX_MOURNED: Final = 32  # numbers given up for lost, kept to see whether they were
+LOSSY: Final = 0.001
+LOSS_MEMORY: Final = 1000  # datagrams over which the loss is taken
+
+
+class SentDatagram:
+    def __init__(self, number: int, at: float, size: int, lane: int, offset: int, chunk: bytes, gentle: bool) -> None:
+        self.number: Final = number
+        self.at: Final = at
+        self.size: Final = size
+        self.lane: Final = lane
+        self.offset: Final = offset
+        self.chunk: Final = chunk  # empty in a ping
+        self.gentle: Final = gentle  # sent well below the path's rate
+
+
+def covers(edges: list[int], number: int) -> bool:
+    """Whether an acknowledgement's runs hold a number."""
+    at = 0
+    while at < len(edges) and number < edges[at]:
+        at += 2
+    return at < len(edges) and number <= edges[at + 1]
+
+
+class LossDetection:
+    def __init__(self, round_trip: float) -> None:
+        self.load = 0  # bytes under way
+        self.round_trip = self.latest = round_trip  # seconds: smoothed, and the last one measured
+        self.loss_at = inf  # when `lost` may have more
+        self._variation = round_trip / 2
+        self._flying: deque[SentDatagram] = deque()
+        self._overtaken: deque[SentDatagram] = deque()
+        self._mourned: deque[int] = deque(maxlen=MAX_MOURNED)
+        self._reorder, self._reordered_at = 0.0, -inf
+        self._ended = self._lost = 0.0
+
+    @property
+    def timeout(self) -> float:
+        """Seconds within which an acknowledgement should come."""
+        return self.round_trip + max(4 * self._variation, self.round_trip / 4) + 2 * ACK_DELAY
+
+    @property
+    def loss(self) -> float:
+        return self._lost / max(self._ended, LOSS_MEMORY / 20)
+
+    @property
+    def is_clean(self) -> bool:
+        """Whether enough has been sent to say that next to nothing is lost."""
+        return self._ended > LOSS_MEMORY / 4 and self.loss <= LOSSY
+
+    def oldest(self) -> SentDatagram | None:
+        return self._flying[0] if self._flying else None
+
+    def add(self, flight: SentDatagram) -> None:
+        self._flying.append(flight)
+        self.load += flight.size
+
+    def acknowledge(self, edges: list[int], delay: float, now: float) -> list[SentDatagram]:
+        """Those that have now arrived, oldest first."""
+        arrived: list[SentDatagram] = []
+        if self._overtaken:
+            arrived = [flight for flight in self._overtaken if covers(edges, flight.number)]
+            if arrived:
+                self._overtaken = deque(flight for flight in self._overtaken if not covers(edges, flight.number))
+        flying, start, newest = self._flying, edges[0], edges[1]
+        while flying and flying[0].number <= newest:
+            flight = flying.popleft()
+            if flight.number >= start or covers(edges, flight.number):
+                arrived.append(flight)
+            else:
+                self._overtaken.append(flight)
+        for flight in arrived:
+            self.load -= flight.size
+        if arrived and arrived[-1].number == newest:
+            self._measure(now - arrived[-1].at, delay)
+        if self._mourned:
+            self._repent(edges, now)
+        self._count(len(arrived), 0)
+        self.loss_at = now if self._overtaken else inf
+        return arrived
+
+    def lost(self, now: float) -> list[SentDatagram]:
+        if now - self._reordered_at > REORDER_MEMORY:
+            self._reorder = 0.0
+        wait = self.latest + max(LEAST_REORDER, self._reorder * self.round_trip)
+        gone: list[SentDatagram] = []
+        while self._overtaken and self._overtaken[0].at + wait <= now:
+            gone.append(flight := self._overtaken.popleft())
+            self._mourned.append(flight.number)
+            self.load -= flight.size
+        self._count(len(gone), len(gone))
+        self.loss_at = self._overtaken[0].at + wait if self._overtaken else inf
+        return gone
+
+    def _measure(self, seconds: float, delay: float) -> None:
+        """As RFC 6298, less the time for which the far end says that it held the acknowledgement."""
+        self.latest = seconds = max(seconds - min(delay, ACK_DELAY), seconds / 16)
+        self._variation += (abs(seconds - self.round_trip) - self._variation) / 4
+        self.round_trip += (seconds - self.round_trip) / 8
+
+    def _repent(self, edges: list[int], now: float) -> None:
+        if self._mourned[-1] >= edges[-2] and any(covers(edges, number) for number in self._mourned):
+            self._reorder, self._reordered_at = min(1.0, self._reorder + REORDER_STEP), now
+            self._mourned.clear()
+
+    def _count(self, ended: int, lost: int) -> None:
+        self._ended += ended
+        self._lost += lost
+        if self._ended > LOSS_MEMORY:
+            self._ended, self._lost = self._ended / 2, self._lost / 2

@@ -1,0 +1,45 @@
+"""Which wire carries the packets for each neighbour, and what the router is told of it."""
+
+from typing import Final
+
+from crelay_tun.protocol.routing.discovery import Discovery
+from crelay_tun.protocol.routing.legs import WIRE, weight
+from crelay_tun.protocol.udp.wire import Wire
+from crelay_tun.protocol.view import Wired
+
+LOST_SECONDS: Final = 10.0  # of silence for which a wire is kept in the routes, if there is no other way
+BETTER: Final = 0.7  # times the price at which another wire to the same neighbour takes over
+
+
+class WireChoice:
+    def __init__(self, discovery: Discovery) -> None:
+        self.chosen: dict[int, Wire] = {}  # by label
+        self._discovery, self._mesh = discovery, discovery.mesh
+
+    def choose(self, ties: list[Wire], now: float) -> None:
+        chosen: dict[int, Wire] = {}
+        prices: dict[int, Wired] = {}
+        ranks: dict[int, tuple[bool, float]] = {}
+        for tie in ties:
+            label = tie.label
+            held = self.chosen.get(label) is tie
+            if label < 0 or (tie.silent and not (held and self._is_needed(tie, now))):
+                continue
+            price = tie.price(now)
+            rank = tie.silent, weight(price) * (BETTER if held else 1.0)
+            if label not in ranks or rank < ranks[label]:
+                chosen[label], prices[label], ranks[label] = tie, price, rank
+        for tie in ties:
+            if tie.silent and chosen.get(tie.label) is not tie:
+                tie.give_back(now)
+        self.chosen = chosen
+        self._discovery.wired(prices, now)
+
+    def _is_needed(self, tie: Wire, now: float) -> bool:
+        """An uplink that stalls for a second must not make the mesh answer "no route"."""
+        members, states = self._mesh.members, self._mesh.states
+        goals = {tie.node, *tie.goals()}
+        labels = [label for label, state in states.items() if state.member.id in goals and state.member.id in members]
+        return tie.silence(now) < LOST_SECONDS and not any(
+            self._mesh.has_alternative(WIRE, self._discovery.label, tie.label, goal) for goal in labels
+        )
