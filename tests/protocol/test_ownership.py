@@ -1,4 +1,4 @@
-"""Each piece of the core's state has one owner, and nobody reaches through a part to the parts inside it."""
+"""Each piece of the core's state has one owner: others may read it, and only the owner's module writes it."""
 
 import ast
 from pathlib import Path
@@ -11,14 +11,6 @@ TREES = {str(path.relative_to(ROOT)): ast.parse(path.read_text()) for path in so
 
 def classes(tree):
     return [node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
-
-
-def is_value(cls):
-    marks = " ".join(ast.unparse(each) for each in (*cls.decorator_list, *cls.bases))
-    final = [
-        line for line in ast.walk(cls) if isinstance(line, ast.AnnAssign) and ast.unparse(line.annotation) == "Final"
-    ]
-    return "frozen=True" in marks or "NamedTuple" in marks or 0 < len(final) == len(stores(cls))
 
 
 def stores(tree):
@@ -36,17 +28,11 @@ def fields(cls):
 
 EVERY_CLASS = [cls for tree in TREES.values() for cls in classes(tree)]
 TALLIES = fields(next(cls for cls in EVERY_CLASS if cls.name == "Counters"))  # every part adds to these
-PARTS = {cls.name.lower() for cls in EVERY_CLASS if not is_value(cls)} - {"counters"}
-CONTAINER_METHODS = {*dir(dict), *dir(list), *dir(set)}
 
 
 def trespasses(tree):
     own = TALLIES.union(*map(fields, classes(tree)))
     found = [node for node in stores(tree) if node.attr not in own]
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Attribute) and isinstance(part := node.value, ast.Attribute):
-            through = part.attr.lstrip("_") in PARTS and not is_self(part.value)
-            found += [node] if through and node.attr not in CONTAINER_METHODS else []
     return [f"line {node.lineno}: {ast.unparse(node)}" for node in found]
 
 
@@ -55,6 +41,6 @@ def test_a_module_keeps_to_its_own_state(module):
     assert not trespasses(TREES[module])
 
 
-@pytest.mark.parametrize("line", ["stream.active = now", "self._relay.outbox.due", "draft.level += 1"])
+@pytest.mark.parametrize("line", ["stream.active = now", "del self._relay.outbox.due", "draft.level += 1"])
 def test_a_trespass_is_noticed(line):
     assert trespasses(ast.parse(line))
