@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
 
     from crelay_tun.host.radio.doctor import Finding
-    from crelay_tun.host.radio.scan import ChannelLoad
+    from crelay_tun.host.radio.survey import ChannelLoad
 
 LONGEST_LISTEN = 600  # seconds
 _ENDINGS = signal.SIGTERM, signal.SIGHUP

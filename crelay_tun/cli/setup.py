@@ -94,10 +94,10 @@ def init(
 
 def _warn_of_adapters(config: "Config") -> None:
     """Only a warning, since files are often made for another machine."""
-    from crelay_tun.host.radio.doctor import misgivings
+    from crelay_tun.host.radio.doctor import why_refused
 
     sys.stdout.flush()
-    for problem in filter(None, map(misgivings, config.radios)):
+    for problem in filter(None, map(why_refused, config.radios)):
         print(plain(f"Warning, unless this file is for another machine: {problem}"), file=sys.stderr)
 
 

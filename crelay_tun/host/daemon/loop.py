@@ -84,7 +84,7 @@ class Loop:
             lull = node.lull(now, index)
             if lull:
                 dozing, wait = True, min(wait, lull)
-            watched.append(radio.waker if lull else fd)
+            watched.append(radio.wake_fd if lull else fd)
         if not dozing:
             return []
         ready: list[int]
@@ -95,8 +95,8 @@ class Loop:
         else:
             ready = select(watched + others, (), (), wait)[0]
         for fd, _, radio in airs:
-            if radio.waker in ready:
-                radio.hush()
+            if radio.wake_fd in ready:
+                radio.drain_wake_socket()
             ready.append(fd)
         return ready
 

@@ -67,11 +67,9 @@ class Radios:
         """For the node. One that is away is left out, so that traffic moves at once; unless there is no other link."""
         alone = len(self.held) == 1 and not other_links
         return tuple(
-            core.Radio(
-                index, radio.repertoire.rates, radio.repertoire.max_body, radio.state().mhz, radio.settings.device
-            )
+            core.Radio(index, radio.usable.rates, radio.usable.max_body, radio.state().mhz, radio.settings.device)
             for index, radio in sorted(self.held.items())
-            if radio.fileno() is not None or (alone and radio.repertoire.rates)
+            if radio.fileno() is not None or (alone and radio.usable.rates)
         )
 
     def hardware_addresses(self) -> list[bytes]:
@@ -80,14 +78,14 @@ class Radios:
 
     def statuses(self) -> tuple[RadioStatus, ...]:
         return tuple(
-            RadioStatus(index, radio.settings, radio.state(), radio.repertoire.max_body)
+            RadioStatus(index, radio.settings, radio.state(), radio.usable.max_body)
             for index, radio in self.held.items()
         )
 
     def _new(self, settings: RadioSettings) -> Radio:
         if settings.device in self._in_use_beside(settings.device):
             raise UserError(f"{settings.device} belongs to another radio of this node; name each adapter once")
-        return Radio(settings, self._log, lambda: self._in_use_beside(settings.device), aside=True)
+        return Radio(settings, self._log, lambda: self._in_use_beside(settings.device), threaded=True)
 
     def _in_use_beside(self, device: str) -> set[str]:
         others = [radio for radio in self.held.values() if radio.settings.device != device]

@@ -1,4 +1,4 @@
-"""Takes a device for the mesh, watches it, and gives it back as it was."""
+"""Sets a device up for the mesh, checks on it, and restores it."""
 
 import contextlib
 import errno
@@ -25,7 +25,7 @@ PLAIN_MHZ = 2412  # an interface unknown to nl80211 is taken to be at 2.4 GHz
 
 
 def validate(settings: RadioSettings) -> None:
-    """Every refusal that needs no look at the adapter."""
+    """Refuses settings that are wrong for any adapter."""
     sending = settings.sending
     mhz = None if settings.channel is None else channels.parse_channel(settings.channel)
     if settings.width not in (None, *channels.WIDTHS):
@@ -41,26 +41,26 @@ def validate(settings: RadioSettings) -> None:
     if sending.rate and sending.rate.mcs is None and sending.options:
         raise UserError(f"{sending.options[0]} is for 802.11n rates; set rate to auto or an mcs, or leave it out")
     if mhz is not None:
-        rates.choose(sending, rates.at_best(mhz))
+        rates.choose(sending, rates.most_capable(mhz))
 
 
 class Adapter:
-    """May be taken and given back many times. After any error from `take`, call `give_back`."""
+    """May be taken and restored many times. After any error from `take`, call `restore`."""
 
     def __init__(self, settings: RadioSettings, log: Log, taken: Callable[[], Collection[str]] = tuple) -> None:
         self._settings, self._log = settings, log
         self._taken = taken  # the interfaces of the node's other radios, whose address may be the same as this one's
         self.found = settings.device  # the name that it had when it was last taken
-        self.hardware_address = b""  # of the first device taken, by which it is known if it returns under a new name
+        self.hardware_address = b""  # of the first device taken; finds it again if it returns under a new name
         self.state = RadioState(False, settings.device)
         self._undo = contextlib.ExitStack()
         self._wireless: Wireless | None = None
-        self._owned = False  # once ours alone, it is taken back from whatever has seized it meanwhile
+        self._owned = False  # we have had it to ourselves, so we take it back from any other program
         self._index = 0
         self._driver = ""
-        self._first: tuple[bytes, str] | None = None  # its address and driver: cheap adapters share addresses
+        self._first: tuple[bytes, str] | None = None  # address and driver, as cheap adapters share addresses
         self._swapped = False  # this is not the adapter that the settings were written for
-        self.repertoire = UsableRates((), 0)  # of the latest adapter taken
+        self.usable = UsableRates((), 0)  # of the latest adapter taken
 
     def take(self) -> None:
         validate(self._settings)
@@ -107,19 +107,15 @@ class Adapter:
 
     def _as_wireless(self, device: Netdev) -> "Wireless | None":
         if self._driver == "tun":
-            return None  # an emulated radio is spared the third of a second that pyroute2 takes to load
+            return None  # an emulated radio needs no pyroute2, which takes a third of a second to load
         from crelay_tun.host.radio import nl80211, wireless
 
-        try:
-            kernel = self._undo.enter_context(contextlib.closing(nl80211.Nl80211()))
-        except FileNotFoundError:
+        kernel = nl80211.connect(self._undo)
+        if kernel is None or (interface := nl80211.find(kernel, device.name)) is None:
             return None
-        for interface in kernel.interfaces():
-            if interface.index == device.index:
-                held = wireless.Wireless(kernel, interface, self._log)
-                self._undo.callback(held.give_back)
-                return held
-        return None
+        held = wireless.Wireless(kernel, interface, self._log)
+        self._undo.callback(held.restore)
+        return held
 
     def _accept_plain(self, device: Netdev) -> None:
         name, settings = device.name, self._settings
@@ -134,9 +130,11 @@ class Adapter:
             )
 
     def _prepare(self, sending: Sending, monitor: Netdev) -> None:
-        """Settles the repertoire, or raises UserError and leaves it."""
+        """Sets `usable`, or raises UserError and leaves it unchanged."""
         name, asked = monitor.name, sending.max_frame
-        usable = self._wireless.rates(sending) if self._wireless else rates.choose(sending, rates.at_best(PLAIN_MHZ))
+        usable = (
+            self._wireless.rates(sending) if self._wireless else rates.choose(sending, rates.most_capable(PLAIN_MHZ))
+        )
         body = self._longest_body(sending, name)
         passes = self._raise_mtu(monitor, body + OVER_BODY) - OVER_BODY
         if passes < MIN_BODY:
@@ -145,12 +143,12 @@ class Adapter:
             raise UserError(
                 f"the MTU of {name} cannot be raised for a max-frame of {asked}; give at most {passes}, or leave it out"
             )
-        self.repertoire = UsableRates(usable, min(body, passes))
-        if self.repertoire.max_body < (asked or min(body, DEFAULT_BODY)):
-            self._log(f"{name} takes no frame body over {self.repertoire.max_body} bytes; keeping to that", True)
+        self.usable = UsableRates(usable, min(body, passes))
+        if self.usable.max_body < (asked or min(body, DEFAULT_BODY)):
+            self._log(f"{name} takes no frame body over {self.usable.max_body} bytes; keeping to that", True)
 
     def _longest_body(self, sending: Sending, name: str) -> int:
-        """`force` speaks for the first adapter alone. One put in its place is kept safe, and kept working."""
+        """`force` applies to the first adapter only. A replacement gets its safe length, and is not refused."""
         asked, (safe, harm) = sending.max_frame, drivers.limit(self._driver)
         if asked is None or (harm and self._swapped):
             return min(safe, asked or safe)
@@ -162,7 +160,7 @@ class Adapter:
         return asked
 
     def _raise_mtu(self, monitor: Netdev, wanted: int) -> int:
-        """The MTU that it then has."""
+        """Returns the MTU that the interface has afterwards."""
         name = monitor.name
         for mtu in wanted, min(wanted, USUAL_MTU):
             if monitor.mtu >= mtu:
@@ -192,7 +190,7 @@ class Adapter:
             self.state = replace(self.state, mhz=mhz, width=width, txpower=monitor.dbm)
 
     def change(self, sending: Sending) -> None:
-        """While the adapter is away the repertoire stays, until `take` has checked the change."""
+        """While the adapter is unplugged, `usable` stays as it was until the next `take`."""
         settings = replace(self._settings, sending=sending)
         validate(settings)
         self._longest_body(sending, settings.device)  # or it would be refused on its return
@@ -200,11 +198,11 @@ class Adapter:
             self._prepare(sending, monitor)
         self._settings = settings
 
-    def trouble(self) -> str | None:
+    def check(self) -> str | None:
         """Why the adapter must be set up afresh, if it must."""
         name = self.state.interface
         try:
-            if self._wireless and (problem := self._wireless.trouble()):
+            if self._wireless and (problem := self._wireless.check()):
                 return problem
         except OSError as error:
             return f"{name} does not answer ({error.strerror}); see `dmesg`"
@@ -214,11 +212,11 @@ class Adapter:
             return f"{name} has been unplugged; waiting for it to return"
         if not device.up:
             return f"{name} is down; run `ip link set {name} up`"
-        if device.mtu < self.repertoire.max_body + OVER_BODY:
+        if device.mtu < self.usable.max_body + OVER_BODY:
             return f"the MTU of {name} was lowered by another program; raising it again"
         return None
 
-    def give_back(self) -> None:
+    def restore(self) -> None:
         self.state, self._wireless = replace(self.state, up=False), None
         with contextlib.suppress(OSError):  # it may vanish at any moment
             self._undo.close()

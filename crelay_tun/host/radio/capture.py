@@ -21,11 +21,11 @@ _ATTACH_FILTER, _RCVBUF_FORCE = 26, 33
 _LOAD_BYTE, _LOAD_HALF_AFTER_X, _SHIFT_LEFT, _OR_X, _A_TO_X, _IF_EQUAL, _RETURN = 0x30, 0x48, 0x64, 0x4C, 7, 0x15, 6
 _PACKET_TYPE = 0xFFFFF004  # SKF_AD_OFF + SKF_AD_PKTTYPE
 Row = tuple[int, int, int, int]  # opcode, rows to skip if true, rows to skip if false, operand
-_KEEP, _DROP = (_RETURN, 0, 0, READ_BYTES), (_RETURN, 0, 0, 0)
+KEEP, _DROP = (_RETURN, 0, 0, READ_BYTES), (_RETURN, 0, 0, 0)
 
 
 def marked(marks: Sequence[tuple[int, bytes]], others: int = 0) -> list[Row]:
-    """Rows that keep `others` bytes of a frame with none of these marks. Else they leave its radiotap length in X."""
+    """A frame with none of these marks is cut to `others` bytes. Any other goes on, with its radiotap length in X."""
     # That length is little-endian where BPF's loads are not.
     rows = [(_LOAD_BYTE, 0, 0, 3), (_SHIFT_LEFT, 0, 0, 8), (_A_TO_X, 0, 0, 0)]
     rows += [(_LOAD_BYTE, 0, 0, 2), (_OR_X, 0, 0, 0), (_A_TO_X, 0, 0, 0)]
@@ -43,13 +43,13 @@ def unbound_socket() -> socket.socket:
         raise UserError(f"cannot open a packet socket ({error.strerror}); the kernel needs CONFIG_PACKET") from None
 
 
-def open_socket(interface: str, everything: bool = False, marks: Sequence[tuple[int, bytes]] = MARKS) -> socket.socket:
+def open_socket(interface: str, everything: bool = False) -> socket.socket:
     """A socket that hears frames like ours, or everything."""
-    return listen(interface, [_KEEP] if everything else [*marked(marks), _KEEP], BUFFER_BYTES)
+    return listen(interface, [KEEP] if everything else [*marked(MARKS), KEEP], BUFFER_BYTES)
 
 
 def open_for_others(interface: str, head_bytes: int) -> socket.socket:
-    """One that hears the start of every frame that is not like ours, and is long enough to tell."""
+    """A socket that hears the first bytes of every frame that lacks our marks."""
     return listen(interface, [*marked(MARKS, head_bytes), _DROP], BUFFER_BYTES)
 
 

@@ -86,7 +86,7 @@ def allowed(wiphy: Wiphy) -> str:
 
 
 def plan(wiphy: Wiphy, country: str, mhz: int, width: int) -> Tuning:
-    """Refuses a channel on which the kernel would tune the adapter and then drop each frame without a word."""
+    """Refuses a channel on which the kernel would tune the adapter and then silently drop each frame."""
     channel = wiphy.channels.get(mhz)
     if channel is None:
         raise UserError(f"the adapter has no channel {label(mhz)}; it may send on channels {allowed(wiphy)}")

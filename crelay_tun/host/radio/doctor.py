@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Literal
 
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.radio import channels, drivers, netdev, nl80211, obstacles, original, rates, scan, wireless
+from crelay_tun.host.radio import channels, drivers, netdev, nl80211, obstacles, original, rates, survey, wireless
 from crelay_tun.host.radio.adapter import Adapter, validate
 from crelay_tun.host.radio.capture import open_socket
 from crelay_tun.host.radio.channels import Wiphy
+from crelay_tun.host.radio.listening import Observations, listen
 from crelay_tun.host.radio.nl80211 import MONITOR, Interface
-from crelay_tun.host.radio.scan import ChannelLoad
-from crelay_tun.host.radio.settings import RadioSettings, Sending
-from crelay_tun.host.radio.survey import Survey, listen
+from crelay_tun.host.radio.settings import Log, RadioSettings, Sending
+from crelay_tun.host.radio.survey import ChannelLoad
 from crelay_tun.protocol.phy import RATES
 
 TUN = "/dev/net/tun"
@@ -23,6 +23,7 @@ CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13}
 CROWDED = 0.5  # the share of air time beyond which another channel is worth trying
 
 Result = Literal["ok", "warning", "failed"]
+Progress = Callable[[int, int], None]  # channels done, and channels in all
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def tun() -> Finding:
 
 
 def _radios(known: list[Interface]) -> list[str]:
-    """One name for each adapter, by preference a monitor that is up; and the radiotap interfaces of no adapter."""
+    """One interface of each adapter (a monitor that is up, if any), and radiotap interfaces unknown to nl80211."""
     best = {i.wiphy: i.name for i in sorted(known, key=lambda i: (i.kind == MONITOR and wireless.is_up(i), -i.index))}
     indexes = {interface.index for interface in known}
     plain = [d.name for d in netdev.every() if d.link_type == netdev.RADIOTAP and d.index not in indexes]
@@ -109,27 +110,27 @@ def _adapter(kernel: nl80211.Nl80211, named: Interface, siblings: list[Interface
     yield from holders or [Finding("holders", "ok", "no program that manages Wi-Fi is running")]
 
 
-def judge(survey: Survey) -> Iterator[Finding]:
-    busy = min(1.0, survey.air_seconds / survey.seconds)
-    text = f"{survey.frames} frames in {survey.seconds:g} s took at least {busy:.0%} of the air time"
+def judge(seen: Observations) -> Iterator[Finding]:
+    busy = min(1.0, seen.air_seconds / seen.seconds)
+    text = f"{seen.frames} frames in {seen.seconds:g} s took at least {busy:.0%} of the air time"
     if busy > CROWDED:
         yield Finding("channel", "warning", text, "unless that is your own mesh, try another --channel")
     else:
         yield Finding("channel", "ok", text)
-    if survey.meshes:
-        heard = ", ".join(f"{name} ({frames} frames)" for name, frames in survey.meshes.most_common())
+    if seen.meshes:
+        heard = ", ".join(f"{name} ({frames} frames)" for name, frames in seen.meshes.most_common())
         yield Finding("meshes", "ok", f"heard {heard}")
     else:
         yield Finding("meshes", "warning", "no mesh was heard", "if another node is up, check its channel and range")
-    if not survey.probes:
+    if not seen.probes:
         yield Finding("echo", "failed", "the driver took no frame to send", "see `dmesg` and docs/hardware.md")
-    elif survey.echoes:
-        yield Finding("echo", "ok", f"{survey.echoes} of {survey.probes} sent frames were echoed")
+    elif seen.echoes:
+        yield Finding("echo", "ok", f"{seen.echoes} of {seen.probes} sent frames were echoed")
     else:
-        text = f"none of {survey.probes} sent frames was echoed, so sending is paced by air time alone"
+        text = f"none of {seen.probes} sent frames was echoed, so sending is paced by air time alone"
         yield Finding("echo", "warning", text, "check that another node hears this one: the driver may not inject")
-    if survey.damaged:
-        yield Finding("damaged", "ok", f"{survey.damaged} of {survey.frames} frames were delivered damaged")
+    if seen.damaged:
+        yield Finding("damaged", "ok", f"{seen.damaged} of {seen.frames} frames were delivered damaged")
     else:
         yield Finding(
             "damaged",
@@ -141,12 +142,13 @@ def judge(survey: Survey) -> Iterator[Finding]:
         )
 
 
+def _log_into(findings: list[Finding]) -> Log:
+    return lambda line, warning: findings.append(_from_line("setup", "warning" if warning else "ok", line))
+
+
 def _air(name: str, channel: str | None, seconds: float, force: bool, tuned_mhz: int | None) -> list[Finding]:
     findings: list[Finding] = []
-
-    def log(line: str, warning: bool) -> None:
-        findings.append(_from_line("setup", "warning" if warning else "ok", line))
-
+    log = _log_into(findings)
     mhz = tuned_mhz if channel is None else channels.parse_channel(channel)
     phy = RATES["1" if mhz == channels.CHANNEL_14 else "6"]  # every other channel has 6 Mbit/s
     adapter = Adapter(RadioSettings(name, Sending(phy), channel, force=force), log)
@@ -162,35 +164,29 @@ def _air(name: str, channel: str | None, seconds: float, force: bool, tuned_mhz:
     except OSError as error:
         findings.append(Finding("setup", "failed", f"{name} failed while listening ({error.strerror})", "see `dmesg`"))
     finally:
-        adapter.give_back()
+        adapter.restore()
     return findings
 
 
-def _channels(
-    name: str, seconds: float, force: bool, progress: Callable[[int, int], None]
-) -> list[Finding | ChannelLoad]:
-    found: list[Finding | ChannelLoad] = []
-
-    def log(line: str, warning: bool) -> None:
-        found.append(_from_line("setup", "warning" if warning else "ok", line))
-
+def _channels(name: str, seconds: float, force: bool, progress: Progress) -> list[Finding | ChannelLoad]:
+    found: list[Finding] = []
     try:
-        loads = scan.scan(name, seconds, force, log, progress)
+        loads = survey.run(name, seconds, force, _log_into(found), progress)
     except UserError as error:
         return [*found, _from_line("survey", "failed", str(error))]
     text = f"of {len(loads)} channels the quietest is {loads[0].channel}, busy for {loads[0].busy:.0%} of the time"
     return [*found, Finding("survey", "ok", text), *loads]
 
 
-def misgivings(settings: RadioSettings) -> str | None:
+def why_refused(settings: RadioSettings) -> str | None:
     """Why `up` would refuse this adapter on this machine. It only looks, and needs no capability."""
     name, device = settings.device, netdev.look(settings.device)
     if device is None:
         return f"this machine has no interface {name!r}; `crelay-tun doctor` lists its adapters"
-    with contextlib.suppress(OSError), contextlib.closing(nl80211.Nl80211()) as kernel:
-        if named := next((each for each in kernel.interfaces() if each.index == device.index), None):
+    with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+        if (kernel := nl80211.connect(stack)) and (named := nl80211.find(kernel, name)):
             try:
-                return _unfit(kernel, named, settings)
+                return _refusal(kernel, named, settings)
             except UserError as error:
                 return str(error)
     if device.link_type != netdev.RADIOTAP:
@@ -198,7 +194,7 @@ def misgivings(settings: RadioSettings) -> str | None:
     return f"{name} is unknown to nl80211 and cannot be tuned; leave out the channel" if settings.channel else None
 
 
-def _unfit(kernel: nl80211.Nl80211, named: Interface, settings: RadioSettings) -> str | None:
+def _refusal(kernel: nl80211.Nl80211, named: Interface, settings: RadioSettings) -> str | None:
     name, wiphy = named.name, kernel.wiphy(named.wiphy)
     if not wiphy.monitors:
         return f"the driver of {name} has no monitor mode; see docs/hardware.md for adapters that do"
@@ -219,25 +215,22 @@ def _unfit(kernel: nl80211.Nl80211, named: Interface, settings: RadioSettings) -
 
 
 def examine(
-    name: str | None, channel: str | None, seconds: float, force: bool, survey: Callable[[int, int], None] | None = None
+    name: str | None, channel: str | None, seconds: float, force: bool, progress: Progress | None = None
 ) -> Iterator[Finding | ChannelLoad]:
-    """With `survey`, which is told how many channels are done and of how many, it listens on each in turn."""
+    """With `progress`, it surveys every channel in place of listening on one."""
     validate(RadioSettings(name or "", channel=channel))
     allowed = permissions()
     yield allowed
     yield tun()
     with contextlib.ExitStack() as stack:
-        try:
-            kernel = stack.enter_context(contextlib.closing(nl80211.Nl80211()))
-        except FileNotFoundError:
-            kernel = None
+        kernel = nl80211.connect(stack)
         known = kernel.interfaces() if kernel else []
         radios = _radios(known)
         if name is None and len(radios) == 1:
             name = radios[0]
         named = next((interface for interface in known if interface.name == name), None)
         if name is None and radios:
-            result: Result = "failed" if survey else "warning"
+            result: Result = "failed" if progress else "warning"
             yield Finding("adapter", result, f"there are several: {', '.join(radios)}", "choose one with --radio")
             return
         if name is None or not (named or name in radios):
@@ -252,7 +245,7 @@ def examine(
             yield from findings
             if any(finding.result == "failed" for finding in findings):
                 return
-            if not survey and (named.kind != MONITOR or not wireless.is_up(named)):
+            if not progress and (named.kind != MONITOR or not wireless.is_up(named)):
                 # Where a daemon holds the adapter, listen beside it.
                 beside = next((i.name for i in siblings if i.name == wireless.monitor_name(named.wiphy)), None)
                 if beside is None and channel is None:
@@ -261,8 +254,8 @@ def examine(
                 name = beside or name
         else:
             yield Finding("monitor", "ok", f"{name} is a radiotap interface unknown to nl80211, and is used as it is")
-    if allowed.result == "ok" and survey:
-        yield from _channels(name, seconds, force, survey)
+    if allowed.result == "ok" and progress:
+        yield from _channels(name, seconds, force, progress)
     elif allowed.result == "ok":
         tuned_mhz = next((i.tuning.mhz for i in known if i.name == name and i.tuning), None)
         yield from _air(name, channel, seconds, force, tuned_mhz)

@@ -80,10 +80,10 @@ def driver(name: str) -> str:
 def permanent_address(device: Netdev) -> bytes:
     """The address that the adapter was made with, whatever has been set since; the present one where it has none."""
     address = _ethtool(device.name, struct.pack("II32x", _PERMANENT_ADDRESS, 32))[8:14]
-    return address if any(address) else device.address if any(device.address) else _stand_in(device.name)
+    return address if any(address) else device.address if any(device.address) else _made_up_address(device.name)
 
 
-def _stand_in(name: str) -> bytes:
+def _made_up_address(name: str) -> bytes:
     """A TAP device loses its address with its Ethernet link type. Its machine, namespace and name tell it apart."""
     identity = os.fsencode(name)
     with contextlib.suppress(OSError):

@@ -1,5 +1,6 @@
 """The few nl80211 requests that we make. Numbers are those of the kernel's include/uapi/linux/nl80211.h."""
 
+import contextlib
 import errno
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -127,7 +128,7 @@ def _ht(capabilities: int, mcs_set: bytes) -> Ht:
 def _channel(entry: Any, ht_capabilities: int | None, mcs_set: bytes) -> Channel:
     get = entry.get_attr
     mhz = get("FREQ")
-    # As cfg80211_chandef_usable has it. The 6 GHz band has no 802.11n capabilities, and needs none.
+    # The rule of cfg80211_chandef_usable. The 6 GHz band has no 802.11n capabilities, and needs none.
     wide = mhz in SIX_GHZ or (ht_capabilities or 0) & (_HT_CAN_40 | _HT_REFUSES_40) == _HT_CAN_40
     sides = (("NO_HT40_PLUS", mhz + 20), ("NO_HT40_MINUS", mhz - 20)) if wide else ()
     ht = None if ht_capabilities is None or mhz == CHANNEL_14 else _ht(ht_capabilities, mcs_set)
@@ -158,7 +159,7 @@ class Nl80211:
         return self._netlink.ask(self._family, request, dump)
 
     def interfaces(self) -> list[Interface]:
-        """Those of every adapter in this network namespace, but for the kinds that have no network device."""
+        """All Wi-Fi interfaces in this network namespace that have a network device."""
         return [_interface(reply) for reply in self._ask(_GET_INTERFACE, dump=True) if reply.get_attr("IFINDEX")]
 
     def run_p2p(self, wiphy: int, running: bool) -> None:
@@ -189,7 +190,7 @@ class Nl80211:
         """The adapter's own regulatory domain, else the system's. "00" is the cautious one for the whole world."""
         try:
             return str(self._ask(_GET_REG, WIPHY=wiphy)[0].get_attr("REG_ALPHA2"))
-        except OSError:  # an adapter that manages its own, and has not yet named it
+        except OSError:  # an adapter that manages its own domain, and has not set one yet
             return "00"
 
     def usage(self, index: int, mhz: int) -> Usage:
@@ -204,7 +205,7 @@ class Nl80211:
         return Usage()
 
     def add_monitor(self, wiphy: int, name: str) -> int:
-        """Its index. The kernel removes it when this socket closes, so not even SIGKILL leaves it behind."""
+        """Returns its index. The kernel removes it when this socket closes, even after SIGKILL."""
         replies = self._ask(
             _NEW_INTERFACE, WIPHY=wiphy, IFNAME=name, IFTYPE=MONITOR, MNTR_FLAGS=_MONITOR_FLAGS, SOCKET_OWNER=True
         )
@@ -229,3 +230,15 @@ class Nl80211:
             self._ask(_SET_WIPHY, WIPHY=wiphy, WIPHY_TX_POWER_SETTING=_AUTOMATIC_POWER)
         else:
             self._ask(_SET_WIPHY, WIPHY=wiphy, WIPHY_TX_POWER_SETTING=_FIXED_POWER, WIPHY_TX_POWER_LEVEL=100 * dbm)
+
+
+def connect(stack: contextlib.ExitStack) -> Nl80211 | None:
+    """None where the kernel has no Wi-Fi. The stack closes the socket."""
+    try:
+        return stack.enter_context(contextlib.closing(Nl80211()))
+    except FileNotFoundError:
+        return None
+
+
+def find(kernel: Nl80211 | None, name: str) -> Interface | None:
+    return next((each for each in kernel.interfaces() if each.name == name), None) if kernel else None

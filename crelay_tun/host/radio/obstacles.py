@@ -1,4 +1,4 @@
-"""What stands between us and an adapter: kill switches, and programs that manage Wi-Fi."""
+"""What can keep us from using an adapter: rfkill switches, and programs that manage Wi-Fi."""
 
 import contextlib
 from pathlib import Path

@@ -43,7 +43,7 @@ class OriginalState:
 
 
 def _may_write(index: int) -> bool:
-    """An alias of the user's own is worth more than tidying up after a crash."""
+    """Never overwrite the user's own alias, even though the adapter then cannot be restored after a crash."""
     alias = netlink.alias(index)
     return not alias or alias.startswith(_PREFIX)
 

@@ -1,4 +1,4 @@
-"""Frames to and from the air, through an adapter that may stall, vanish or be meddled with."""
+"""Frames to and from the air, through an adapter that may stall, be unplugged or be changed by another program."""
 
 import errno
 import socket
@@ -15,7 +15,7 @@ from crelay_tun.host.radio.adapter import Adapter
 from crelay_tun.host.radio.capture import open_socket, unbound_socket
 from crelay_tun.host.radio.radiotap import Fields, has_tx_flags, injection_header
 from crelay_tun.host.radio.settings import Log, RadioSettings, RadioState, Sending, UsableRates
-from crelay_tun.host.radio.wake_socket import open_waker
+from crelay_tun.host.radio.wake_socket import open_wake_socket
 from crelay_tun.protocol.phy import Outgoing, Phy
 
 # A frame, its signal in dBm, Mbit/s, when it arrived (infinite if that is not known), whether it is our own echo.
@@ -39,29 +39,29 @@ _KEY_END: Final = MAC_HEADER + 24  # an echo is known by the start of its body: 
 class Radio:
     """The socket is closed and opened only in `tick`, never both in one call, so a caller sees each change.
 
-    A driver may take seconds to set an adapter up or put it back. With `aside`, `tick` leaves that to a thread.
+    A driver may take seconds to set an adapter up or put it back. With `threaded`, `tick` leaves that to a thread.
     """
 
     def __init__(
-        self, settings: RadioSettings, log: Log, taken: Callable[[], Collection[str]] = tuple, aside: bool = False
+        self, settings: RadioSettings, log: Log, taken: Callable[[], Collection[str]] = tuple, threaded: bool = False
     ) -> None:
         self._adapter = Adapter(settings, log, taken)
         self._log = log
         self.settings = settings
-        self._worker = ThreadPoolExecutor(1, "radio") if aside else None
-        self._work: Future[list[socket.socket]] | None = None  # while there is some, the adapter is the worker's
-        self._headers: dict[str, tuple[Phy, bytes]] = {}  # that ask for each rate, by its name
+        self._worker = ThreadPoolExecutor(1, "radio") if threaded else None
+        self._work: Future[list[socket.socket]] | None = None  # while set, only the worker touches the adapter
+        self._headers: dict[str, tuple[Phy, bytes]] = {}  # radiotap headers, by the rate's name
         self._socket: socket.socket | None = None
-        self._sockets: list[socket.socket] = []  # the waker, and that one
-        self._fd = self.waker = -1
+        self._sockets: list[socket.socket] = []  # the wake socket, then `_socket`
+        self._fd = self.wake_fd = -1
         self._max_body = 0  # the adapter's, kept here for each frame to be checked against
-        self._heard, self._echoes = Fields(), Fields()  # the two kinds of header take turns
+        self._heard, self._echoes = Fields(), Fields()  # one parser each, as the two layouts alternate
         self.behind = False  # the latest `read` may have left frames
         self._backlog: deque[tuple[bytes, Phy]] = deque(maxlen=BACKLOG)
         self._awaited: deque[bytes] = deque(maxlen=AWAITED_ECHOES)
         self._pause = FIRST_PAUSE
         self._full_since = self._watch_at = 0.0
-        self._failure: str | None = None  # met by read or write, for tick to act on
+        self._failure: str | None = None  # found by `read` or `write`, for `tick` to act on
         self._problem: str | None = None
         self._refused = 0  # bytes of the latest frame that was too long, until one as long is taken
         self.deadline = 0.0
@@ -82,7 +82,7 @@ class Radio:
         try:
             self._finish_work()
         finally:
-            self._give_back(self._let_go())
+            self._restore_adapter(self._detach_sockets())
             if self._worker:
                 self._worker.shutdown()
 
@@ -96,9 +96,9 @@ class Radio:
         return self._adapter.hardware_address
 
     @property
-    def repertoire(self) -> UsableRates:
+    def usable(self) -> UsableRates:
         """It can change in `tick`, when the adapter returns on another band or is another one."""
-        return self._adapter.repertoire
+        return self._adapter.usable
 
     def fileno(self) -> int | None:
         return None if self._socket is None else self._fd
@@ -112,12 +112,12 @@ class Radio:
             self._work.result()  # the adapter is the worker's until then; its sockets are left for `tick`
         self._adapter.change(sending)
         self.settings = replace(self.settings, sending=sending)
-        self._headers, self._max_body = {}, self.repertoire.max_body
+        self._headers, self._max_body = {}, self.usable.max_body
         if self._socket is not None and self._refused - MAC_HEADER > self._max_body:  # none as long will be tried again
             self._refused, self._problem = 0, None
 
     def read(self) -> list[Heard]:
-        """The driver's word on the FCS is not passed on: it is often wrong, and the node checks for itself."""
+        """The driver's FCS flags are not passed on: they are often wrong, and the node checks each frame itself."""
         batch: list[Heard] = []
         if self._socket is None:
             return batch
@@ -137,11 +137,11 @@ class Radio:
                 batch.append((frame, fields.signal_dbm(header), fields.mbps(header), at, False))
         return batch
 
-    def hush(self) -> None:
-        """Empty the waker, before `read`."""
+    def drain_wake_socket(self) -> None:
+        """Call it before `read`."""
         try:
-            _receive(self.waker, BATCH)
-        except OSError:  # the other socket has the same to tell
+            _receive(self.wake_fd, BATCH)
+        except OSError:  # `read` meets the same error
             return
 
     def _is_ours(self, frame: bytes) -> bool:
@@ -174,7 +174,7 @@ class Radio:
                 self.write(frame, rate, now)
 
     def _fits(self, frame: bytes) -> bool:
-        """One that was built for an earlier limit could hang this adapter."""
+        """A frame that was built for an earlier limit could hang this adapter."""
         return len(frame) - MAC_HEADER <= self._max_body
 
     def _header_for(self, rate: Phy) -> bytes:
@@ -229,10 +229,10 @@ class Radio:
         elif self._failure or now >= self._watch_at:
             if self._socket is None:
                 self._begin_work(self._retake)
-            elif trouble := self._adapter.trouble() or self._failure:
-                closing = self._let_go()
-                self._report(trouble)
-                self._begin_work(lambda: self._give_back(closing))
+            elif problem := self._adapter.check() or self._failure:
+                closing = self._detach_sockets()
+                self._report(problem)
+                self._begin_work(lambda: self._restore_adapter(closing))
             self._watch_at = now + (WATCH_SECONDS if self._socket else RETURN_SECONDS)
         if self._work:
             self.deadline = now + WORK_SECONDS
@@ -266,17 +266,17 @@ class Radio:
 
     def _hold(self, opened: list[socket.socket]) -> None:
         self._sockets, self._socket = opened, opened[1]
-        self.waker, self._fd, self._max_body = opened[0].fileno(), opened[1].fileno(), self.repertoire.max_body
+        self.wake_fd, self._fd, self._max_body = opened[0].fileno(), opened[1].fileno(), self.usable.max_body
 
     def _take(self) -> list[socket.socket]:
         opened = []
         try:
             self._adapter.take()
-            opened.append(open_waker(self._adapter.state.interface))
+            opened.append(open_wake_socket(self._adapter.state.interface))
             opened.append(open_socket(self._adapter.state.interface))
             batches.stamp(opened[1].fileno())
         except BaseException:
-            self._give_back(opened)
+            self._restore_adapter(opened)
             raise
         return opened
 
@@ -287,18 +287,18 @@ class Radio:
             self._report(str(error))
             return []
 
-    def _let_go(self) -> list[socket.socket]:
+    def _detach_sockets(self) -> list[socket.socket]:
         held, self._sockets, self._socket, self._failure = self._sockets, [], None, None
-        self._fd, self.waker, self.behind = -1, -1, False
+        self._fd, self.wake_fd, self.behind = -1, -1, False
         self._backlog.clear()
         self._awaited.clear()
         return held
 
-    def _give_back(self, held: list[socket.socket]) -> list[socket.socket]:
-        """As work, it has opened nothing."""
+    def _restore_adapter(self, held: list[socket.socket]) -> list[socket.socket]:
+        """Returns no sockets, so that it can run as the worker's job."""
         for each in held:
             each.close()
-        self._adapter.give_back()
+        self._adapter.restore()
         return []
 
     def _report(self, problem: str) -> None:

@@ -50,7 +50,7 @@ _MCS: Final = 19
 _RADIOTAP_NEXT: Final = 1 << 29
 _VENDOR_NEXT: Final = 1 << 30
 
-FCS_ATTACHED, BAD_FCS = 0x10, 0x40  # in the flags field
+BAD_FCS = 0x40  # in the flags field
 _NO_ACK: Final = 0x0008  # in the TX flags field
 _KNOWN_WIDTH: Final = 0x01  # in the MCS field
 _KNOWN_INDEX: Final = 0x02

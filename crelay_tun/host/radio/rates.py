@@ -9,13 +9,13 @@ _DSSS = "1", "2", "5.5", "11"  # 802.11b, which only 2.4 GHz has
 _EVERYTHING = Ht(streams=2, stbc=True, ldpc=True, short_guard=(20, 40))
 
 
-def at_best(mhz: int) -> Channel:
-    """The channel as the ablest adapter has it, for when there is none to ask."""
+def most_capable(mhz: int) -> Channel:
+    """The channel with every option that its band allows, for when there is no adapter to ask."""
     return Channel(mhz, 0, ht=None if mhz == CHANNEL_14 or mhz in SIX_GHZ else _EVERYTHING)
 
 
 def choose(sending: Sending, channel: Channel) -> tuple[Phy, ...]:
-    """Refuses what mac80211 would accept, and then drop or send in another way without a word."""
+    """Refuses what mac80211 would accept, and then drop or send in another way silently."""
     _check_options(sending, channel)
     if (fixed := sending.rate) is not None:
         _check_rate(fixed, channel)

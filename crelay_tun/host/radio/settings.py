@@ -34,7 +34,7 @@ class Sending:
 
 @dataclass(frozen=True)
 class UsableRates:
-    """What comes of `Sending` on the adapter in hand."""
+    """The rates and the longest body that `Sending` gives on this adapter."""
 
     rates: tuple[Phy, ...]
     max_body: int

@@ -1,80 +1,119 @@
-"""A short listen on a monitor interface: what is on the channel, and how the driver treats frames."""
+"""`doctor --survey`: listen on each channel that allows sending, and rank them. Nothing is sent."""
 
 import contextlib
-import os
-import select
-import socket
 import time
-import zlib
-from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
 
-from crelay_tun.coding.envelope import CRC_RESIDUE, MARKS, name_of
-from crelay_tun.host.radio import radiotap
-from crelay_tun.host.radio.capture import READ_BYTES
-from crelay_tun.protocol.phy import RATES, Phy
+from crelay_tun.host.errors import UserError
+from crelay_tun.host.radio import channels, nl80211, original, wireless
+from crelay_tun.host.radio.adapter import Adapter
+from crelay_tun.host.radio.capture import open_socket
+from crelay_tun.host.radio.channels import Tuning
+from crelay_tun.host.radio.listening import listen
+from crelay_tun.host.radio.nl80211 import MONITOR, Interface, Nl80211
+from crelay_tun.host.radio.settings import Log, RadioSettings
 
-PROBES = 5
-MAX_MESHES = 16  # anyone can make names up
-# A data frame to a group address, with none of the envelope's marks: no mesh takes it for a stranger's.
-_PROBE_HEADER = bytes.fromhex("0800 0000 030000000000 020000000000 020000000000 0000")
-
-
-@dataclass
-class Survey:
-    seconds: float
-    frames: int = 0
-    air_seconds: float = 0.0
-    checked: int = 0  # frames that end in their own FCS
-    unchecked: int = 0  # those that do not, though the driver says nothing against them
-    flagged: int = 0  # those that do not, and that the driver calls damaged
-    meshes: Counter[str] = field(default_factory=Counter)  # frames, by the mesh's name on the air
-    probes: int = 0  # that the driver took
-    echoes: int = 0
-    probe: bytes = field(default_factory=lambda: _PROBE_HEADER + os.urandom(16))
-
-    @property
-    def damaged(self) -> int:
-        """A missing FCS means damage only from a driver that attaches it to whole frames."""
-        return self.flagged + (self.unchecked if self.checked else 0)
-
-    def hear(self, packet: bytes) -> None:
-        header = radiotap.parse(packet)
-        if header is None:
-            return
-        frame = packet[header.length :]
-        if frame[24:].startswith(self.probe[24:]):
-            self.echoes += header.tx_flags is not None
-            return
-        self.frames += 1
-        if header.mbps:
-            self.air_seconds += RATES.get(f"{header.mbps:g}", RATES["mcs0"]).preamble + 8e-6 * len(frame) / header.mbps
-        if CRC_RESIDUE in (zlib.crc32(frame), zlib.crc32(frame[:-4])):  # some drivers add four stray bytes
-            self.checked += 1
-        elif (header.flags or 0) & radiotap.BAD_FCS:
-            self.flagged += 1
-            return
-        elif header.tx_flags is None and len(packet) < READ_BYTES:  # not an echo, and not cut short by us
-            self.unchecked += 1
-            if self.checked:
-                return
-        if len(frame) >= 24 and all(frame[at : at + 2] == mark for at, mark in MARKS):
-            name = name_of(frame).hex()
-            if name in self.meshes or len(self.meshes) < MAX_MESHES:
-                self.meshes[name] += 1
+OVERLAP_MHZ = 25  # channels this far apart, such as 1 and 6, leave each other alone at 2.4 GHz
+LEAST_COUNTED = 0.5  # share of the listening time that the adapter's counters must cover to be used
 
 
-def listen(sock: socket.socket, phy: Phy | None, seconds: float) -> Survey:
-    """Sends the probes during the first half, so that their echoes have time to come. With no rate, sends none."""
-    survey, start, tried = Survey(seconds), time.monotonic(), 0
-    while (elapsed := time.monotonic() - start) < seconds:
-        due = tried * seconds / (2 * PROBES) if phy and tried < PROBES else seconds
-        if phy and elapsed >= due:
-            tried += 1
-            with contextlib.suppress(OSError):
-                sock.send(radiotap.injection_header(phy) + survey.probe)
-                survey.probes += 1
-        elif select.select([sock], [], [], due - elapsed)[0]:
-            with contextlib.suppress(BlockingIOError):
-                survey.hear(sock.recv(READ_BYTES))
-    return survey
+@dataclass(frozen=True)
+class ChannelLoad:
+    """One channel. Shares are of the time."""
+
+    channel: str
+    frequency_mhz: int
+    busy: float  # the greatest of `heard`, `sensed`, and the load from overlapping channels
+    heard: float  # taken by the frames that were decoded
+    sensed: float | None  # in which the adapter found the air taken, by anything; None if it does not count that
+    noise_dbm: int | None
+    frames: int
+    meshes: int
+    max_dbm: float  # that may be sent
+
+
+def run(name: str, seconds: float, force: bool, log: Log, progress: Callable[[int, int], None]) -> list[ChannelLoad]:
+    """The quietest first. The adapter is put back as it was, whatever ends it."""
+    with contextlib.ExitStack() as stack:
+        kernel = nl80211.connect(stack)
+        if kernel is None or (named := nl80211.find(kernel, name)) is None:
+            raise UserError(f"{name} is unknown to nl80211 and cannot be tuned; survey with a Wi-Fi adapter")
+        wiphy = kernel.wiphy(named.wiphy)
+        _refuse_if_used(named, [each for each in kernel.interfaces() if each.wiphy == named.wiphy], force)
+        allowed = [channel for _, channel in sorted(wiphy.channels.items()) if not channel.forbidden]
+        if not allowed:
+            raise UserError(f"{name} may send on no channel; set your country with `iw reg set CODE`")
+        # `take` saves a monitor's channel only if it changes that channel, so start on another.
+        allowed.sort(key=lambda channel: named.tuning is not None and channel.mhz == named.tuning.mhz)
+        adapter = Adapter(RadioSettings(name, channel=str(allowed[0].mhz), width=20, force=force), log)
+        stack.callback(adapter.restore)
+        adapter.take()
+        monitor = next(each for each in kernel.interfaces() if each.name == adapter.state.interface)
+        loads = []
+        for done, channel in enumerate(allowed):
+            progress(done, len(allowed))
+            if problem := _tune(kernel, monitor, channel):
+                log(f"channel {channels.label(channel.mhz)} is left out: {problem}; see `dmesg`", True)
+            else:
+                loads.append(_measure(kernel, monitor, channel, seconds))
+        if not loads:
+            raise UserError(f"{name} could be tuned to no channel; reload its driver, and try again")
+    return ranked(loads)
+
+
+def ranked(loads: list[ChannelLoad]) -> list[ChannelLoad]:
+    def overlap(load: ChannelLoad, other: ChannelLoad) -> float:
+        apart = abs(load.frequency_mhz - other.frequency_mhz)
+        return other.heard * max(0.0, 1 - apart / OVERLAP_MHZ) if load.frequency_mhz < 2500 else 0.0
+
+    each = (replace(load, busy=round(max(load.busy, *(overlap(load, other) for other in loads)), 4)) for load in loads)
+    return sorted(each, key=lambda load: (load.busy, load.frames, load.frequency_mhz))
+
+
+def _refuse_if_used(named: Interface, siblings: list[Interface], force: bool) -> None:
+    table = Path("/proc/thread-self/net/packet").read_text().splitlines()[1:]
+    listened = {int(line.split()[4]) for line in table}  # the interfaces to which packet sockets are bound
+    for each in siblings:
+        if (was := original.load(each.index)) and was.in_use:
+            raise UserError(
+                f"{named.name} is in use by crelay-tun (process {was.pid}); stop that, or use another adapter"
+            )
+    for each in () if force else siblings:
+        if each.kind == MONITOR and wireless.is_up(each) and (each.index != named.index or each.index in listened):
+            raise UserError(f"another program may be listening on {each.name}; stop it, or add --force to retune it")
+
+
+def _tune(kernel: Nl80211, monitor: Interface, channel: channels.Channel) -> str | None:
+    """Returns the problem, if any. Some drivers accept a channel and stay where they are."""
+    tuning = Tuning(channel.mhz, 20, channel.mhz)
+    try:
+        kernel.tune(monitor.index, tuning, ht=channel.ht is not None)
+    except OSError as error:
+        return f"the driver refused it ({error.strerror})"
+    now = next((each.tuning for each in kernel.interfaces() if each.index == monitor.index), None)
+    return None if now in (None, tuning) else f"the driver stayed on {now}"
+
+
+def _measure(kernel: Nl80211, monitor: Interface, channel: channels.Channel, seconds: float) -> ChannelLoad:
+    with open_socket(monitor.name, everything=True) as sock:  # a new one holds nothing from the last channel
+        before, began = kernel.usage(monitor.index, channel.mhz), time.monotonic()
+        seen = listen(sock, None, seconds)
+        after = kernel.usage(monitor.index, channel.mhz)
+    heard, sensed = min(1.0, seen.air_seconds / seconds), None
+    if before.busy_ms is not None and after.busy_ms is not None:
+        counted, busy = after.ms - before.ms, after.busy_ms - before.busy_ms
+        if 1000 * LEAST_COUNTED * seconds <= counted <= 2000 * (time.monotonic() - began) and busy >= 0:
+            sensed = round(min(1.0, busy / counted), 4)
+    return ChannelLoad(
+        channels.label(channel.mhz),
+        channel.mhz,
+        max(heard, sensed or 0.0),
+        round(heard, 4),
+        sensed,
+        after.noise_dbm,
+        seen.frames,
+        len(seen.meshes),
+        channel.max_dbm,
+    )

@@ -1,8 +1,8 @@
 """A second packet socket, which becomes readable only for a frame that cannot wait.
 
-Waking costs more than a frame does, and nobody answers a frame in the middle of a batch. So on lively air the loop
-sleeps on this socket while frames gather in the other. The kernel's filter reads two bytes of each frame's control.
-Nothing has checked or corrected them: a wrong guess costs one waking, or the rest of a doze, and no frame.
+A wake-up costs more CPU than a frame does, and no frame in the middle of a batch needs an answer. So on a busy
+channel the loop sleeps on this socket while frames collect in the main one. The kernel's filter reads two bytes of
+each frame's control part, before error correction. A wrong byte costs one early or late wake-up, and never a frame.
 """
 
 import socket
@@ -52,7 +52,7 @@ def _control_byte(index: int) -> list[Row]:
 
 
 def _program() -> list[Row]:
-    """A frame can wait if it is an echo or a pulse, or if its first section says that more of the round follows."""
+    """Echoes and signal readings can wait. So can a frame whose first section says that more frames follow."""
     echo = [(_LOAD_BYTE, 0, 0, 5), (_IF_ANY_BIT, 0, 1, 0x80), _SLEEP]  # radiotap's bit 15: there are TX flags
     kind = [*_control_byte(HEADER_BYTES), (_SHIFT_RIGHT, 0, 0, 3)]
     kind += [(_IF_EQUAL, 0, 1, wire.READING), _SLEEP, (_IF_EQUAL, 1, 0, wire.STREAM), _WAKE]
@@ -60,6 +60,6 @@ def _program() -> list[Row]:
     return [*echo, *marked(MARKS), *_sizes(), *kind, *flags]
 
 
-def open_waker(interface: str) -> socket.socket:
+def open_wake_socket(interface: str) -> socket.socket:
     """Open it before the socket for frames: the kernel serves the newest first, so a frame is there when this wakes."""
     return listen(interface, _program(), 0)

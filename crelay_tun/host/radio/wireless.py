@@ -33,7 +33,7 @@ def is_connected(interface: Interface) -> bool:
 
 
 class Wireless:
-    """One spell of holding an adapter. After any error from `take`, call `give_back`."""
+    """An adapter from one `take` to its `restore`. After any error from `take`, call `restore`."""
 
     def __init__(self, kernel: Nl80211, named: Interface, log: Log) -> None:
         self._kernel, self._named, self._log = kernel, named, log
@@ -59,7 +59,7 @@ class Wireless:
             raise UserError(problem)
         if not self._wiphy.monitors:
             raise UserError(f"the driver of {name} has no monitor mode; see docs/hardware.md for adapters that do")
-        holder = self._tidy()
+        holder = self._recover_from_crash()
         self.monitor = self._named = named = self._read(self._named.index)
         ready = named.kind == MONITOR and is_up(named)
         present = named.tuning if ready else None
@@ -97,19 +97,19 @@ class Wireless:
                 True,
             )
 
-    def _tidy(self) -> int | None:
+    def _recover_from_crash(self) -> int | None:
         """Undoes what a crash left. Returns the id of a living process that holds the adapter."""
         for interface in self._interfaces().values():
             if was := original.load(interface.index):
                 if was.in_use:
                     return was.pid
                 self._log(f"putting {interface.name} back as it was before an earlier run that did not exit", False)
-                self._restore(interface, was)
+                self._undo(interface, was)
                 break
         return None
 
     def _choose(self, settings: RadioSettings, present: Tuning | None, mhz: int | None, ready: bool) -> Tuning | None:
-        """None for a ready interface whose channel is neither asked for nor told: it follows a connection's."""
+        """None for a monitor that reports no channel and is asked for none: it follows a connection's channel."""
         if settings.channel is not None:
             mhz = channels.parse_channel(settings.channel)
         elif present:
@@ -245,14 +245,14 @@ class Wireless:
         return rates.choose(sending, self._channel(sending))
 
     def _channel(self, sending: Sending) -> Channel:
-        """Where it is not known, a fixed rate is taken on trust, and the others are those of the highest band."""
+        """If the channel is unknown, assume the lowest band for a fixed rate, and the highest for automatic rates."""
         known = self._wiphy.channels
         if self._tuning and self._tuning.mhz in known:
             return known[self._tuning.mhz]
-        usable = [each for each in known.values() if each.ht] or list(known.values()) or [rates.at_best(2412)]
+        usable = [each for each in known.values() if each.ht] or list(known.values()) or [rates.most_capable(2412)]
         return (min if sending.rate else max)(usable, key=lambda channel: channel.mhz)
 
-    def trouble(self) -> str | None:
+    def check(self) -> str | None:
         """What has changed since `take`, with the likely culprit."""
         name, monitor = self._named.name, self.monitor
         interfaces = self._interfaces()
@@ -271,7 +271,7 @@ class Wireless:
             change = f"{up[0]} was brought up beside {monitor.name}"
         elif now.tuning != monitor.tuning:
             change = f"{monitor.name} was moved off {monitor.tuning or 'its channel'}"
-        elif problem := self._new_rules(now):
+        elif problem := self._domain_change(now):
             return problem
         elif self._was and self._was.power is not None and now.dbm != monitor.dbm:
             change = f"the power of {monitor.name} was changed"
@@ -280,7 +280,7 @@ class Wireless:
             return None
         return f"{change}, {obstacles.blame(name)}"
 
-    def _new_rules(self, now: Interface) -> str | None:
+    def _domain_change(self, now: Interface) -> str | None:
         country = self._kernel.country(self._wiphy.index)
         if country == self._country or now.tuning is None:
             return None
@@ -290,12 +290,12 @@ class Wireless:
             return f"the regulatory domain is now {country}, with stricter rules for {now.tuning}"
         return None
 
-    def give_back(self) -> None:
+    def restore(self) -> None:
         was, self._was = self._was, None
         if was:
-            self._restore(self._interfaces().get(self._named.index, self._named), was)
+            self._undo(self._interfaces().get(self._named.index, self._named), was)
 
-    def _restore(self, named: Interface, was: OriginalState) -> None:
+    def _undo(self, named: Interface, was: OriginalState) -> None:
         """Every step is tried, whatever becomes of the others."""
         kernel, interfaces = self._kernel, self._interfaces()
         steps: list[Callable[[], object]] = []

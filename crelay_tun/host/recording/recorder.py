@@ -22,14 +22,14 @@ from crelay_tun.host.control.client import ask
 from crelay_tun.host.errors import UserError
 from crelay_tun.host.radio import netdev, radiotap, rates
 from crelay_tun.host.radio.adapter import PLAIN_MHZ
-from crelay_tun.host.radio.capture import READ_BYTES, open_socket, unbound_socket
+from crelay_tun.host.radio.capture import KEEP, READ_BYTES, listen, marked, unbound_socket
 from crelay_tun.host.radio.settings import Sending
 from crelay_tun.host.recording import pcapng, testframes
 from crelay_tun.host.recording.testframes import Tester
 from crelay_tun.protocol.phy import RATES
 
-NOTE_SECONDS = 3.0  # between looks at the daemon; a recording that is cut off loses as much
-GATHER_SECONDS = 0.01  # for which frames wait in the kernel, which stamps their time: waking costs more than they do
+STATUS_SECONDS = 3.0  # between requests for the daemon's status; a recording that is cut off loses at most this
+GATHER_SECONDS = 0.01  # between reads. The kernel timestamps each frame, so reading late loses nothing
 BATCH = 256  # frames from one radio before the others have their turn
 BUFFER_BYTES = 8 << 20  # a few seconds of a busy link, for a slow disk or a busy CPU
 CLOSING_BYTES = 1024  # kept free for each radio's last statistics
@@ -38,7 +38,7 @@ COUNTERS = {  # of `status`, that the file keeps
     "bytes": ("delivered", "saved_by_repair", "saved_by_overhearing"),
 }
 
-_TIMESTAMP, _RCVBUF_FORCE, _SOL_PACKET, _STATISTICS = 29, 33, 263, 6
+_TIMESTAMP, _SOL_PACKET, _STATISTICS = 29, 263, 6
 _TIMEVAL = struct.Struct("ll")
 
 Json = dict[str, Any]
@@ -62,7 +62,7 @@ class _RecordedRadio:
         self.number, self.name, self.mhz = number, radio["monitor"], radio["frequency_mhz"]
         self.socket: socket.socket | None = None
         self.dropped = 0
-        every = [rate.name for rate in rates.choose(Sending(), rates.at_best(self.mhz or PLAIN_MHZ))]
+        every = [rate.name for rate in rates.choose(Sending(), rates.most_capable(self.mhz or PLAIN_MHZ))]
         names = [radio["rate"]] if radio["rate"] in RATES else every
         self.tester = Tester(names, radio["max_frame"], random.Random()) if test else None
 
@@ -71,10 +71,8 @@ class _RecordedRadio:
         return pcapng.Interface(pcapng.RADIOTAP, self.name, netdev.driver(self.name), json.dumps(facts))
 
     def open(self) -> None:
-        self.socket = open_socket(self.name, marks=(*envelope.MARKS, *testframes.MARKS))
+        self.socket = listen(self.name, [*marked((*envelope.MARKS, *testframes.MARKS)), KEEP], BUFFER_BYTES)
         self.socket.setsockopt(socket.SOL_SOCKET, _TIMESTAMP, 1)
-        with contextlib.suppress(PermissionError):
-            self.socket.setsockopt(socket.SOL_SOCKET, _RCVBUF_FORCE, BUFFER_BYTES)
 
     def count_drops(self) -> None:
         if self.socket:  # reading resets the kernel's count
@@ -93,7 +91,7 @@ class _RecordedRadio:
                 data, extras, _, _ = self.socket.recvmsg(READ_BYTES, socket.CMSG_SPACE(_TIMEVAL.size))
             except BlockingIOError:
                 return
-            except OSError:  # unplugged or down; the next look at the daemon opens it again
+            except OSError:  # unplugged or down; `_update_radios` opens it again
                 self.close()
                 return
             seconds, micros = _TIMEVAL.unpack(extras[0][2])
@@ -102,12 +100,10 @@ class _RecordedRadio:
     def test(self, now: float) -> None:
         if self.socket and self.tester and now >= self.tester.due:
             frame, rate = self.tester.next(_clock())
-            try:
-                self.socket.send(radiotap.injection_header(rate) + frame)
-            except OSError:
-                self.tester.offered(False, now)
-            else:
-                self.tester.offered(True, now)
+            taken = False
+            with contextlib.suppress(OSError):
+                taken = self.socket.send(radiotap.injection_header(rate) + frame) > 0
+            self.tester.offered(taken, now)
 
 
 class Recorder:
@@ -115,12 +111,12 @@ class Recorder:
         self._status = ask("status", interface)
         if "radios" not in self._status:
             raise UserError("the daemon is of an earlier release; restart it, and record again")
-        if not _radios(self._status):
+        if not _radios_up(self._status):
             raise UserError("no radio of this node is up, so there is nothing to record; see `crelay-tun status`")
         unbound_socket().close()  # a missing capability is found before the file is made
         self._test = test
-        self._ears: list[_RecordedRadio] = []
-        self._gained: Counter[str] = Counter()  # the daemon's counters, since the start
+        self._radios: list[_RecordedRadio] = []
+        self._counters: Counter[str] = Counter()  # the daemon's counters, since the start
         self.progress = Progress()
 
     def stop(self) -> None:
@@ -130,84 +126,86 @@ class Recorder:
         self._most_bytes = most_bytes
         try:
             with _create(path) as self._file:
-                self._put(pcapng.Section(f"Linux {platform.release()}", f"crelay-tun {__version__}"))
-                self._follow()
+                self._write(pcapng.Section(f"Linux {platform.release()}", f"crelay-tun {__version__}"))
+                self._update_radios()
                 self._listen(seconds, show)
-                self._look(last=True)
+                self._write_statistics(last=True)
         except OSError as error:
             room = "make room, or " * (error.errno in (errno.ENOSPC, errno.EDQUOT))
             raise UserError(f"cannot write {path}: {error.strerror}; {room}give another path") from None
         finally:
-            for ear in self._ears:
-                ear.close()
+            for recorded in self._radios:
+                recorded.close()
 
     def _listen(self, seconds: float, show: Callable[[Progress], None]) -> None:
         progress, began = self.progress, time.monotonic()
-        look_at = began + NOTE_SECONDS
+        status_at = began + STATUS_SECONDS
         while not progress.ended:
-            ears = [ear for ear in self._ears if ear.socket]
-            if dues := [ear.tester.due for ear in ears if ear.tester]:
+            radios = [recorded for recorded in self._radios if recorded.socket]
+            if dues := [recorded.tester.due for recorded in radios if recorded.tester]:
                 wait = max(0.0, min(dues) - time.monotonic())
-                select.select([ear.socket for ear in ears if ear.socket], [], [], wait)
+                select.select([recorded.socket for recorded in radios if recorded.socket], [], [], wait)
             else:
                 time.sleep(GATHER_SECONDS)
-            for ear in ears:
-                for packet in ear.read():
-                    self._keep(ear, packet)
-                ear.test(time.monotonic())
+            for recorded in radios:
+                for packet in recorded.read():
+                    self._keep(recorded, packet)
+                recorded.test(time.monotonic())
             now = time.monotonic()
             progress.seconds = now - began
             if progress.seconds >= seconds:
                 progress.ended = progress.ended or "time"
-            elif now >= look_at and self._has_room(CLOSING_BYTES * len(self._ears)):
-                self._look(last=False)
-                self._follow()
-                look_at = time.monotonic() + NOTE_SECONDS
+            elif now >= status_at and self._has_room(CLOSING_BYTES * len(self._radios)):
+                self._write_statistics(last=False)
+                self._update_radios()
+                status_at = time.monotonic() + STATUS_SECONDS
                 show(progress)
 
-    def _keep(self, ear: _RecordedRadio, packet: pcapng.Packet) -> None:
+    def _keep(self, recorded: _RecordedRadio, packet: pcapng.Packet) -> None:
         layout = radiotap.layout_of(packet.data)
         if layout is None:
             return
         frame = packet.data[layout.length :]
         label = None
         if not envelope.resembles(frame) and not (label := testframes.label_of(frame)):
-            return  # somebody else's, which met a mark by chance
+            return  # somebody else's, which matched a mark by chance
         if not self._has_room(len(packet.data)):
             return
-        self._put(packet)
-        if label and ear.tester and label.sender == ear.tester.sender:
-            ear.tester.echoed(label, packet.time)
+        self._write(packet)
+        if label and recorded.tester and label.sender == recorded.tester.sender:
+            recorded.tester.echoed(label, packet.time)
         elif not layout.tx_flags:
             self.progress.frames += 1
             self.progress.test_frames_heard += label is not None
 
     def _has_room(self, size: int) -> bool:
-        if self.progress.bytes + size + CLOSING_BYTES * len(self._ears) > self._most_bytes:
+        if self.progress.bytes + size + CLOSING_BYTES * len(self._radios) > self._most_bytes:
             self.progress.ended = "size"
         return self.progress.ended != "size"
 
-    def _put(self, block: pcapng.Block) -> None:
+    def _write(self, block: pcapng.Block) -> None:
         self.progress.bytes += self._file.write(pcapng.encode(block))
 
-    def _follow(self) -> None:
+    def _update_radios(self) -> None:
         """Radios come, go and are retuned."""
         present = []
-        for radio in _radios(self._status):
-            ear = next((e for e in self._ears if (e.name, e.mhz) == (radio["monitor"], radio["frequency_mhz"])), None)
-            if ear is None and len(self._ears) < pcapng.MAX_INTERFACES and self._has_room(2 * CLOSING_BYTES):
-                ear = _RecordedRadio(len(self._ears), radio, self._test)
-                self._ears.append(ear)
-                self._put(ear.describe())
-            present.append(ear)
-        for ear in self._ears:
-            if ear not in present:
-                ear.close()
-            elif not ear.socket:
+        for radio in _radios_up(self._status):
+            recorded = next(
+                (e for e in self._radios if (e.name, e.mhz) == (radio["monitor"], radio["frequency_mhz"])), None
+            )
+            if recorded is None and len(self._radios) < pcapng.MAX_INTERFACES and self._has_room(2 * CLOSING_BYTES):
+                recorded = _RecordedRadio(len(self._radios), radio, self._test)
+                self._radios.append(recorded)
+                self._write(recorded.describe())
+            present.append(recorded)
+        for recorded in self._radios:
+            if recorded not in present:
+                recorded.close()
+            elif not recorded.socket:
                 with contextlib.suppress(UserError):  # it has gone again
-                    ear.open()
+                    recorded.open()
 
-    def _look(self, last: bool) -> None:
+    def _write_statistics(self, last: bool) -> None:
         before = self._status
         try:
             self._status = ask("status", before["interface"])
@@ -217,21 +215,21 @@ class Recorder:
         for group, keys in COUNTERS.items():
             for key in keys:
                 grown = self._status[group][key] - (0 if restarted else before[group][key])
-                self._gained[f"{group}_{key}"] += max(0, grown)
-        for ear in self._ears:
-            ear.count_drops()
-            facts = {"node": self._gained, "test_frames_sent": ear.tester.sent if ear.tester else 0}
-            self._put(pcapng.Statistics(ear.number, _clock(), ear.dropped, last, json.dumps(facts)))
+                self._counters[f"{group}_{key}"] += max(0, grown)
+        for recorded in self._radios:
+            recorded.count_drops()
+            facts = {"node": self._counters, "test_frames_sent": recorded.tester.sent if recorded.tester else 0}
+            self._write(pcapng.Statistics(recorded.number, _clock(), recorded.dropped, last, json.dumps(facts)))
         self._file.flush()
-        self.progress.dropped = sum(ear.dropped for ear in self._ears)
-        self.progress.test_frames_sent = sum(ear.tester.sent for ear in self._ears if ear.tester)
+        self.progress.dropped = sum(recorded.dropped for recorded in self._radios)
+        self.progress.test_frames_sent = sum(recorded.tester.sent for recorded in self._radios if recorded.tester)
 
 
 def _clock() -> int:
     return time.time_ns() // 1000
 
 
-def _radios(status: Json) -> list[Json]:
+def _radios_up(status: Json) -> list[Json]:
     return [radio for radio in status["radios"] if radio["up"]]
 
 

@@ -1,4 +1,4 @@
-"""Frames whose every byte a listener can work out, so that it knows their true errors, and which ones it missed.
+"""Test frames. A listener can compute every byte, so it knows each frame's errors and which frames it missed.
 
 The body is one short label, over and over, under a fixed pad. A majority of the copies gives the label back from a
 frame that is mostly noise. The marks are not the envelope's, so no daemon is woken by these frames.
@@ -18,7 +18,7 @@ from crelay_tun.protocol.phy import MAC_BYTES, RATES, Phy
 from crelay_tun.protocol.settings import MIN_BODY
 
 BODY = 1500  # bytes: the size for which damage is stated everywhere, and safe on every adapter
-AIR_SHARE = 0.25  # that one sender takes: two still leave the mesh half of the air, and seldom collide
+AIR_SHARE = 0.25  # of the air time for one sender: two still leave the mesh half of the air, and seldom collide
 MOST_SHARE = 1 / 3  # of the time for which its frames may be in the driver
 ECHO_MEMORY = 16  # frames
 LEAST_PERIOD = 0.004  # seconds between frames, however fast the rate
@@ -48,7 +48,7 @@ class Label:
     sender: int  # random, for one radio in one recording
     number: int
     time: int  # microseconds on the sender's clock, modulo 2³²
-    rates: int  # mask of those that take turns
+    rates: int  # bit mask of the rates that the sender cycles through
     body: int
 
     def rate(self, number: int) -> Phy:
@@ -94,7 +94,7 @@ class Tester:
         turns = [rate.turn(self._body + MAC_BYTES) for rate in _rates(self._mask)]
         self._period = max(LEAST_PERIOD, sum(turns) / len(turns) / AIR_SHARE)
         self._earliest = 0.0
-        self._taking = 0.0  # mean seconds from handing a frame over to its echo
+        self._echo_delay = 0.0  # mean seconds from handing a frame over to its echo
         self._echoes = False
 
     def next(self, clock: int) -> tuple[bytes, Phy]:
@@ -104,13 +104,13 @@ class Tester:
     def offered(self, taken: bool, now: float) -> None:
         """A frame that the driver refused keeps its number, or the listener would count it as lost."""
         self.sent += taken
-        period = max(self._period, min(ECHO_PATIENCE, self._taking / MOST_SHARE))
+        period = max(self._period, min(ECHO_PATIENCE, self._echo_delay / MOST_SHARE))
         self._earliest = now + period * self._rng.uniform(0.5, 1.5)  # two senders must not fall into step
         self.due = max(self._earliest, now + ECHO_PATIENCE * self._echoes)
 
     def echoed(self, label: Label, clock: int) -> None:
         """Slows down if frames take long: a driver that is stuck at a slow rate would fill the air."""
         self._echoes = True
-        self._taking += (min(ECHO_PATIENCE, label.age(clock)) - self._taking) / ECHO_MEMORY
+        self._echo_delay += (min(ECHO_PATIENCE, label.age(clock)) - self._echo_delay) / ECHO_MEMORY
         if label.number == self.sent - 1:
             self.due = self._earliest

@@ -90,7 +90,7 @@ def test_a_reload_leaves_it_to_the_loop_to_open_a_radio_that_has_just_returned()
         with pytest.raises(UserError, match="no interface 'c'"):
             reload(radios, (RadioSettings("b", Sending(RATES["6"])), *named("a", "c")))
         assert radios.held[1].fileno() is None
-        assert usable(radios) == {"a": 0, "b": 1} and len(radios.held[1].repertoire.rates) > 1
+        assert usable(radios) == {"a": 0, "b": 1} and len(radios.held[1].usable.rates) > 1
 
 
 @isolated

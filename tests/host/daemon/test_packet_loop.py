@@ -31,7 +31,7 @@ class Bench:
         self.deliveries, self.events, self.counters = deque(), deque(), Counters()
         self.overlay = SimpleNamespace(routes=frozenset(), answers=deque(), speed=SimpleNamespace(questions=()))
         radio = SimpleNamespace(fileno=lambda: RADIO_FD, read=self.read, write=None, tick=abs, deadline=math.inf)
-        vars(radio).update(waker=WAKER_FD, hush=self.hush, behind=False)
+        vars(radio).update(wake_fd=WAKER_FD, drain_wake_socket=self.drain_wake_socket, behind=False)
         self.loop = loop.Loop(self, self.tun.fileno(), Mailbox(), lambda now: None)
         self.loop.use({0: radio})
         monkeypatch.setattr(loop, "monotonic", lambda: self.now)
@@ -56,7 +56,7 @@ class Bench:
             self.now = max(self.now, min([*due.values(), self.now + timeout]))
         return ready + [fd for fd in due if due[fd] <= self.now], [], []
 
-    def hush(self):
+    def drain_wake_socket(self):
         while self.prompt and self.prompt[0] <= self.now:
             self.prompt.popleft()
 

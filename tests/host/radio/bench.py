@@ -16,7 +16,7 @@ from dataclasses import replace
 import pytest
 
 from crelay_tun.host import processes
-from crelay_tun.host.radio import netdev, nl80211, obstacles, scan, survey
+from crelay_tun.host.radio import listening, netdev, nl80211, obstacles, survey
 from crelay_tun.host.radio.channels import Channel, Tuning, Wiphy
 from crelay_tun.host.radio.netlink import alias
 from crelay_tun.host.radio.nl80211 import MONITOR, Interface, Usage
@@ -95,7 +95,7 @@ class Clock:
 
     def __init__(self, monkeypatch, driver=lambda: None):
         self._now, self._driver = 0.0, driver
-        for module, name in (survey, "time"), (survey, "select"), (scan, "time"):
+        for module, name in (listening, "time"), (listening, "select"), (survey, "time"):
             monkeypatch.setattr(module, name, self)
 
     def monotonic(self):
@@ -134,7 +134,7 @@ class Rig:
         self._radio.__exit__(*error)
 
     def send(self, frame, now=0):
-        self.write(frame, self.repertoire.rates[0], now)
+        self.write(frame, self.usable.rates[0], now)
 
     def wait(self):
         """Lets time pass until its next deadline."""

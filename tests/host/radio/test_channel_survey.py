@@ -4,7 +4,7 @@ import json
 from dataclasses import replace
 
 from crelay_tun.host.radio import doctor as checks
-from crelay_tun.host.radio import netdev, scan
+from crelay_tun.host.radio import netdev, survey
 from crelay_tun.host.radio.capture import open_socket
 from crelay_tun.host.radio.channels import Tuning
 from crelay_tun.host.radio.nl80211 import MONITOR, Usage
@@ -25,7 +25,7 @@ def surveyed(*flags):
 @isolated
 def test_channels_are_ranked_by_frames_by_energy_and_by_their_neighbours(monkeypatch, tmp_path):
     kernel, clock, sent = Kernel(monkeypatch, tmp_path), Clock(monkeypatch), []
-    before, listen = kernel.looks(), scan.listen
+    before, listen = kernel.looks(), survey.listen
 
     def on_the_air(*arguments):
         tap = next(tap for index, tap in kernel.taps.items() if kernel.kinds[index] == MONITOR)
@@ -39,7 +39,7 @@ def test_channels_are_ranked_by_frames_by_energy_and_by_their_neighbours(monkeyp
         ms = round(1000 * clock.monotonic())
         return Usage(ms, ms * 9 // 10, -90) if mhz == 5200 else Usage()
 
-    monkeypatch.setattr(scan, "listen", on_the_air)
+    monkeypatch.setattr(survey, "listen", on_the_air)
     kernel.usage = usage
     channels, finding = surveyed()
     assert sorted(each["frequency_mhz"] for each in channels) == ALLOWED
@@ -65,7 +65,7 @@ def test_a_monitor_gets_its_channel_back_even_from_an_interrupted_survey(monkeyp
     for tuning in Tuning(2412, 20, 2412), Tuning(5180, 40, 5190):
         kernel.tuning = tuning
         try:
-            scan.scan("mon0", 0.001, False, print, interrupt)
+            survey.run("mon0", 0.001, False, print, interrupt)
         except KeyboardInterrupt:
             assert kernel.tuning == tuning
         else:
@@ -104,20 +104,20 @@ def test_a_driver_that_stays_on_its_channel_is_not_taken_for_a_quiet_band(monkey
 
 @isolated
 def test_init_is_told_why_an_adapter_would_be_refused(monkeypatch, tmp_path):
-    def misgivings(device="wlan0", rate="auto", channel="6"):
-        return checks.misgivings(asking(device, rate, channel=channel))
+    def why_refused(device="wlan0", rate="auto", channel="6"):
+        return checks.why_refused(asking(device, rate, channel=channel))
 
     kernel, tap = Kernel(monkeypatch, tmp_path), Tap()
-    assert misgivings() is None and misgivings(tap.name, channel=None) is None
-    assert "no interface 'wlan9'" in misgivings("wlan9")
-    assert "not a Wi-Fi adapter" in misgivings("lo")
-    assert "cannot be tuned" in misgivings("mon0")
-    assert "forbids sending on channel 13" in misgivings(channel="13")
-    assert "no 802.11n" in misgivings(rate="mcs3", channel="149")
-    assert "needs a channel" in misgivings(channel=None)
+    assert why_refused() is None and why_refused(tap.name, channel=None) is None
+    assert "no interface 'wlan9'" in why_refused("wlan9")
+    assert "not a Wi-Fi adapter" in why_refused("lo")
+    assert "cannot be tuned" in why_refused("mon0")
+    assert "forbids sending on channel 13" in why_refused(channel="13")
+    assert "no 802.11n" in why_refused(rate="mcs3", channel="149")
+    assert "needs a channel" in why_refused(channel=None)
     kernel.joined = True
-    assert "carrying a connection" in misgivings()
+    assert "carrying a connection" in why_refused()
     kernel.block(1, 0)
-    assert "rfkill" in misgivings()
+    assert "rfkill" in why_refused()
     kernel.adapter = replace(kernel.adapter, monitors=False)
-    assert "no monitor mode" in misgivings()
+    assert "no monitor mode" in why_refused()

@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 from crelay_tun.cli.doctor import doctor
 from crelay_tun.host.radio import doctor as checks
 from crelay_tun.host.radio import netdev
-from crelay_tun.host.radio.survey import MAX_MESHES, Survey
+from crelay_tun.host.radio.listening import MAX_MESHES, Observations
 from tests.host.radio.bench import Clock, Kernel, Rig, Tap, isolated
 from tests.host.radio.frames import BAD_FCS, ECHO, FCS_ATTACHED, fcs, heard, marked
 
@@ -27,7 +27,7 @@ def examined(*flags):
 
 
 def judged(*packets):
-    survey = Survey(1.0, probes=5)
+    survey = Observations(1.0, probes=5)
     for packet in packets:
         survey.hear(packet)
     return {finding.check: finding for finding in checks.judge(survey)}

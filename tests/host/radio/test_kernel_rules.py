@@ -115,7 +115,7 @@ def test_a_new_domain_that_forbids_half_the_width_is_noticed(tuning, noticed):
     kernel = Ruled("DE")
     held = holding(kernel, tuning)
     kernel.domain = "00"
-    assert bool(held._new_rules(held.monitor)) == noticed
+    assert bool(held._domain_change(held.monitor)) == noticed
 
 
 def test_80_plus_80_is_read_as_its_first_segment():

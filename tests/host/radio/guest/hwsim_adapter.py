@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.radio import doctor, scan
+from crelay_tun.host.radio import doctor, survey
 from crelay_tun.host.radio.capture import open_socket
 from crelay_tun.host.radio.radio import Radio
 from crelay_tun.host.radio.radiotap import injection_header
@@ -67,8 +67,8 @@ def test_settings_reach_the_kernel_and_are_undone(cards):
 
 def test_every_rate_is_sent_as_asked_and_the_largest_frame_is_echoed(cards):
     with radio(rate="auto") as sender, radio("wlan2") as receiver:
-        assert {phy.name for phy in sender.repertoire.rates} == set(RATES)
-        for phy in sender.repertoire.rates:
+        assert {phy.name for phy in sender.usable.rates} == set(RATES)
+        for phy in sender.usable.rates:
             assert crosses(sender, receiver, phy)[2] == phy.mbps
         sender.change(Sending(max_frame=3839))
         sender.read()
@@ -82,7 +82,7 @@ def test_every_rate_is_sent_as_asked_and_the_largest_frame_is_echoed(cards):
 def test_two_streams_40_mhz_and_the_short_guard_are_heard_as_sent(cards):
     options = {"width": 40, "rate": "auto", "streams": 2, "short_guard": True, "wide_frames": True}
     with radio(**options) as sender, radio("wlan2", width=40) as receiver:
-        rates = {phy.name: phy for phy in sender.repertoire.rates}
+        rates = {phy.name: phy for phy in sender.usable.rates}
         heard = [crosses(sender, receiver, rates[name])[2] for name in ("6", "mcs0", "mcs7", "mcs15")]
         assert heard == [6, 15, 150, 300]
 
@@ -259,18 +259,18 @@ def test_a_survey_finds_the_busy_channel_and_restores_the_adapter(cards):
         done, thread = threading.Event(), threading.Thread(target=talk)
         thread.start()
         try:
-            loads = scan.scan("wlan1", 0.1, False, print, lambda *_: None)
+            loads = survey.run("wlan1", 0.1, False, print, lambda *_: None)
         finally:
             done.set()
             thread.join()
         with pytest.raises(UserError, match="in use by crelay-tun"):
-            scan.scan("wlan2", 0.1, True, print, lambda *_: None)
+            survey.run("wlan2", 0.1, True, print, lambda *_: None)
     print(*loads[-3:], sep="\n")
     assert {"1", "11", "36", "149"} <= {load.channel for load in loads} and "52" not in {load.channel for load in loads}
     assert [load.channel for load in loads if load.frames] == ["6"] == [loads[-1].channel]
     assert cards[0].looks() == before
-    assert doctor.misgivings(asking("wlan1", "auto", channel="6")) is None
-    assert "radar" in doctor.misgivings(asking("wlan1", "auto", channel="52"))
+    assert doctor.why_refused(asking("wlan1", "auto", channel="6")) is None
+    assert "radar" in doctor.why_refused(asking("wlan1", "auto", channel="52"))
 
 
 def test_two_radios_record_each_others_test_frames(cards, monkeypatch, tmp_path):

@@ -19,8 +19,8 @@ from tests.protocol.harness import Air, with_fcs
 
 
 def woken(rig):
-    answer = bool(select.select([rig.waker], [], [], 0)[0])
-    rig.hush()
+    answer = bool(select.select([rig.wake_fd], [], [], 0)[0])
+    rig.drain_wake_socket()
     return answer
 
 

@@ -45,7 +45,7 @@ def swap(kernel, rig, driver, address):
     ("mhz", "names"), [(2437, DSSS + OFDM + HT[:8]), (2484, DSSS), (5180, OFDM + HT[:8]), (5955, OFDM)]
 )
 def test_auto_has_the_rates_of_the_band_and_no_option_unless_asked(mhz, names):
-    found = rates.choose(Sending(), rates.at_best(mhz))
+    found = rates.choose(Sending(), rates.most_capable(mhz))
     assert [rate.name for rate in found] == names
     assert not any(rate.wide or rate.short_guard for rate in found)
 
@@ -54,14 +54,14 @@ def test_auto_has_the_rates_of_the_band_and_no_option_unless_asked(mhz, names):
 def test_an_adapter_without_802_11n_gets_no_such_rates(boot):
     boot()
     with Rig("wlan0", "auto", channel="149") as rig:
-        assert [rate.name for rate in rig.repertoire.rates] == OFDM
+        assert [rate.name for rate in rig.usable.rates] == OFDM
 
 
 @isolated
 def test_an_interface_unknown_to_nl80211_gets_the_whole_ladder_and_each_frame_its_own_rate():
     tap = Tap()
     with Rig(rate="auto") as rig:
-        assert (rig.repertoire.rates, rig.repertoire.max_body) == (ladder(), 2280)
+        assert (rig.usable.rates, rig.usable.max_body) == (ladder(), 2280)
         for rate in ladder() * 2:
             rig.write(marked(), rate, 0)
         assert [radiotap.parse(packet).mbps for packet in tap.sent()] == [rate.mbps for rate in ladder() * 2]
@@ -72,7 +72,7 @@ def test_options_go_into_the_headers_of_the_rates_that_have_them_and_leave_on_a_
     kernel = boot(channels=ABLE_CHANNELS)
     options = {"stbc": True, "ldpc": True, "short_guard": True, "streams": 2, "wide_frames": True}
     with Rig("wlan0", "auto", channel="36", width=40, **options) as rig:
-        by_name = {rate.name: rate for rate in rig.repertoire.rates}
+        by_name = {rate.name: rate for rate in rig.usable.rates}
         assert list(by_name) == OFDM + HT
         for name in "6", "mcs7", "mcs15":
             rig.write(marked(), by_name[name], 0)
@@ -89,7 +89,7 @@ def test_options_go_into_the_headers_of_the_rates_that_have_them_and_leave_on_a_
 def test_a_wide_channel_alone_does_not_widen_frames(boot):
     boot(channels=ABLE_CHANNELS)
     with Rig("wlan0", "auto", channel="6", width=40) as rig:
-        assert rig.repertoire.rates == ladder()
+        assert rig.usable.rates == ladder()
 
 
 @pytest.mark.parametrize("option", [{"stbc": True}, {"ldpc": True}, {"short_guard": True}, {"streams": 2}], ids=str)
@@ -103,7 +103,7 @@ def test_an_option_that_the_adapter_lacks_is_refused_at_start_and_later(boot, op
     with Rig("wlan0", "auto", channel="6") as rig:
         with pytest.raises(UserError, match="does not offer"):
             rig.change(Sending(**option))
-        assert rig.repertoire.rates == ladder()
+        assert rig.usable.rates == ladder()
 
 
 def test_the_short_guard_is_checked_at_the_width_of_the_frames():
@@ -146,7 +146,7 @@ def test_the_longest_body_passes_and_a_longer_one_never_reaches_the_driver(boot,
     with Rig("wlan0", "mcs0", channel="6", **settings) as rig:
         rig.send(marked(body + 1))
         rig.send(marked(body))
-        assert (rig.repertoire.max_body, bodies(kernel), rig.wait().up, rig.log) == (body, [body], True, [])
+        assert (rig.usable.max_body, bodies(kernel), rig.wait().up, rig.log) == (body, [body], True, [])
 
 
 @isolated
@@ -165,7 +165,7 @@ def test_an_ar9271_is_refused_a_longer_frame_at_start_and_later(boot):
         with pytest.raises(UserError, match="--force"):
             rig.change(Sending(max_frame=1561))
         kernel.plug("wlan3")
-        assert (rig.wait().up, rig.repertoire.max_body) == (True, 1560)
+        assert (rig.wait().up, rig.usable.max_body) == (True, 1560)
 
 
 @pytest.mark.parametrize("address", [b"card 1", b"card 0"], ids=["its own address", "the same address"])
@@ -174,14 +174,14 @@ def test_an_ar9271_is_refused_a_longer_frame_at_start_and_later(boot):
 def test_an_ar9271_put_in_another_adapters_place_works_and_is_kept_safe(boot, settings, address):
     kernel = boot()
     with Rig("wlan0", channel="6", **settings) as rig:
-        longest = rig.repertoire.max_body
+        longest = rig.usable.max_body
         swap(kernel, rig, "ath9k_htc", address)
         rig.send(marked(1561))
         rig.send(marked(1560))
-        assert (rig.repertoire.max_body, bodies(kernel)) == (1560, [1560])
+        assert (rig.usable.max_body, bodies(kernel)) == (1560, [1560])
         assert any("no frame body over 1560" in line for line in rig.log) == bool(settings)
         swap(kernel, rig, "pretend", b"card 0")
-        assert rig.repertoire.max_body == longest
+        assert rig.usable.max_body == longest
 
 
 @pytest.mark.parametrize(("most", "body", "warnings"), [(2304, 2281, 0), (1500, 1477, 1)])
@@ -198,7 +198,7 @@ def test_a_driver_that_limits_its_mtu_gets_frames_that_fit(boot, monkeypatch, mo
     with Rig("wlan0", "mcs0", channel="6") as rig:
         with pytest.raises(UserError, match=f"give at most {body}"):
             rig.change(Sending(max_frame=body + 1))
-        rig.send(marked(rig.repertoire.max_body))
+        rig.send(marked(rig.usable.max_body))
         assert (bodies(kernel), rig.wait().up, len(rig.log)) == ([body], True, warnings)
 
 
