@@ -1,4 +1,4 @@
-"""Compiles the C, and the per-packet Python with mypyc. Everything else is in pyproject.toml.
+"""Compiles the C with cffi, and the per-packet Python with mypyc. All else is in pyproject.toml.
 
 CRELAY_COMPILE=no leaves the Python as it is. With CRELAY_COMPILE=yes, a failure to compile it fails the build.
 """
@@ -20,25 +20,6 @@ MEMORY_PER_JOB = 512 << 20  # bytes: more than the C compiler takes for the larg
 WISH = os.environ.get("CRELAY_COMPILE") or "auto"
 if WISH not in ("auto", "yes", "no"):
     sys.exit(f"CRELAY_COMPILE is {WISH!r}; set it to yes or no, or leave it unset")
-
-
-def in_c(name, sources):
-    return Extension(
-        name,
-        sorted(sources),
-        depends=sorted(map(str, Path("native").rglob("*.h"))),
-        include_dirs=["native"],
-        libraries=["dl"],
-        # No -march: each kernel names its own instruction set, so that one wheel runs on any CPU of its architecture.
-        extra_compile_args=["-std=gnu11", "-O3", "-fno-wrapv", "-fvisibility=hidden"],
-    )
-
-
-SOCKETS = {"native/python/sockets.c"}
-NATIVE = [
-    in_c("crelay_tun.coding._native", set(map(str, Path("native").rglob("*.c"))) - SOCKETS),
-    in_c("crelay_tun.host.radio._sockets", SOCKETS),
-]
 
 # Without fused multiplies, floats round as the interpreter's do, and a simulation gives the same result both ways.
 FLAGS = ["-O2", "-g0", "-w", "-ffp-contract=off", "-fvisibility=hidden", "-ffunction-sections"]
@@ -98,4 +79,8 @@ class Build(build_ext):
             list(pool.map(self.build_extension, stubs))  # one for each module, which loads it from the library
 
 
-setup(ext_modules=NATIVE, cmdclass={"build_ext": Build}, setup_requires=[] if WISH == "no" else [MYPY])
+setup(
+    cffi_modules=["native/binding.py:builder"],
+    cmdclass={"build_ext": Build},
+    setup_requires=[] if WISH == "no" else [MYPY],
+)

@@ -64,7 +64,7 @@ def main():
         print(f"  the package              {per_packet([private], plugin):9,.0f}", flush=True)
         print(f"  the wheel                {per_packet([unpacked, private], plugin):9,.0f}", flush=True)
         for module in unpacked.rglob("*.so"):
-            if not module.name.startswith(("_native.", "_sockets.")):
+            if not module.name.startswith("_native."):
                 module.unlink()
         print(f"  the wheel, not compiled  {per_packet([unpacked, private], plugin):9,.0f}")
 

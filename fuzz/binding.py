@@ -1,13 +1,14 @@
-"""Calls the C modules' functions with random arguments, fitting or not, under AddressSanitizer and UBSan.
+"""Calls the C through its Python wrappers with random arguments, under AddressSanitizer and UBSan.
 
     python fuzz/binding.py [RUNS [SEED]]
 
-A call may return, or raise TypeError, ValueError or OSError. It must not crash, and must leave no reference behind.
+A call may return, or raise TypeError, ValueError, OverflowError or OSError. It must not crash.
 """
 
+import contextlib
 import os
 import random
-import shutil
+import runpy
 import socket
 import subprocess
 import sys
@@ -17,29 +18,22 @@ from collections import Counter
 from itertools import count
 from pathlib import Path
 
-NATIVE = Path(__file__).resolve().parents[1] / "native"
+ROOT = Path(__file__).resolve().parents[1]
 ODD = (None, "text", 1.5, bytearray(9), (), -1, 2**31, -(2**31) - 1, 2**64, b"", bytes(70_000), True)
 SIZES = (0, 1, 4, 32, 44, 150, 151, 1532, 2400, 2401, 3839, 3863, 4096)
 
 
 def build_and_run(arguments):
-    with tempfile.TemporaryDirectory() as folder:
-        flags = [
-            "-g",
-            "-O1",
-            "-fsanitize=address,undefined",
-            "-fno-sanitize-recover=all",
-            "-Wall",
-            "-Wextra",
-            "-Werror",
-        ]
-        flags += [f"-I{NATIVE}", "-isystem", sysconfig.get_path("include"), "-shared", "-fPIC"]
-        subprocess.run(["gcc", *flags, *NATIVE.rglob("*.c"), "-o", f"{folder}/_native.so"], check=True)
-        shutil.copy(f"{folder}/_native.so", f"{folder}/_sockets.so")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(ROOT):
+        runpy.run_path("native/binding.py")["builder"].emit_c_code(f"{folder}/binding.c")
+        flags = ["-g", "-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-shared", "-fPIC"]
+        flags += ["-Inative", "-isystem", sysconfig.get_path("include")]
+        sources = [f"{folder}/binding.c", *ROOT.glob("native/*.c")]
+        subprocess.run(["gcc", *flags, *sources, "-o", f"{folder}/_native.so"], check=True)
         runtime = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
         # With Python's own allocator, the sanitizer would not see a step past the end of a small object.
         environment = {"LD_PRELOAD": runtime, "PYTHONMALLOC": "malloc", "ASAN_OPTIONS": "detect_leaks=0"}
-        command = [sys.executable, __file__, "--inside", *arguments]
+        command = [sys.executable, ROOT / "fuzz/binding.py", "--inside", *arguments]
         return subprocess.run(command, env=os.environ | environment | {"PYTHONPATH": folder}).returncode
 
 
@@ -54,7 +48,7 @@ def calls(native, sockets, rng):
     sockets.stamp(there)
     for turn in count():
         if turn % 1000 == 0:
-            native.use(rng.choice(native.kernels()))
+            native.use(rng.choice(native.KERNELS))
             yield native.worst_counts, {"quantile": rng.choice((rng.random(), float("nan"), -1.0, 2.0))}
         packet, level = some_bytes()[:2400] or b"x", rng.randrange(16)
         rows = -(-len(packet) // -(-len(packet) // 150))
@@ -75,40 +69,35 @@ def calls(native, sockets, rng):
         yield native.unwrap, {"frame": bytes(frame[: len(frame) - rng.randrange(6)]), "attempt": rng.randrange(2)}
         yield native.sample_bits, {"data": some_bytes()}
         parts = [some_bytes() if rng.random() < 0.99 else rng.choice(ODD) for _ in range(rng.randrange(40))]
-        yield by_place(sockets.send), {"fd": here, "parts": parts}
-        yield by_place(sockets.receive), {"fd": there, "most": rng.randrange(40)}
-        yield by_place(sockets.stamp), {"fd": there}
-        if hasattr(native, "tag"):
-            yield native.tag, {"key": rng.randbytes(32), "head": some_bytes(), "data": packet}
-            yield native.ends_in_tag, {"key": rng.randbytes(32), "head": some_bytes(), "data": some_bytes()}
+        yield on_socket(sockets.send), {"fd": here, "parts": parts}
+        yield on_socket(sockets.receive), {"fd": there, "most": rng.randrange(40)}
+        yield on_socket(sockets.stamp), {"fd": there}
 
 
-def by_place(function):
-    def call(*given, **named):
-        fd, *rest = *given, *named.values()
-        return function(-1 if fd is True else fd, *rest)  # True would name the standard output
+def on_socket(function):
+    def call(fd, **named):
+        return function(-1 if fd is True else fd, **named)  # True would name the standard output
 
     return call
 
 
 def fuzz(runs=1_000_000, seed=1):
     import _native
-    import _sockets
 
+    sys.modules["crelay_tun.coding._native"] = _native  # the sanitized build, in place of the installed one
+    from crelay_tun.coding import native
+    from crelay_tun.host.radio import batches
+
+    assert native.lib is batches.lib is _native.lib
     rng, outcomes = random.Random(seed), Counter()
-    for _, (function, named) in zip(range(runs), calls(_native, _sockets, rng), strict=False):
+    for _, (function, named) in zip(range(runs), calls(native, batches, rng), strict=False):
         if rng.random() < 0.3:
-            named[rng.choice([*named, "other"])] = rng.choice(ODD)
-        given = [named.pop(name) for name in list(named)[: rng.randrange(8)]][: rng.choice((9, 9, 9, 1))]
-        inside = [part for each in (*given, *named.values()) for part in (each if isinstance(each, list) else [each])]
-        watched = [each for each in inside if isinstance(each, bytes) and len(each) > 1]
-        before = list(map(sys.getrefcount, watched))
+            named[rng.choice([*named] or ["other"])] = rng.choice(ODD)
         try:
-            function(*given, **named)
+            function(**named)
             outcomes["returned"] += 1
-        except (TypeError, ValueError, OSError) as error:
+        except (TypeError, ValueError, OverflowError, OSError) as error:
             outcomes[type(error).__name__] += 1
-        assert list(map(sys.getrefcount, watched)) == before, f"{function} lost or kept a reference"
     print(f"Done {runs} runs: {dict(sorted(outcomes.items()))}")
 
 

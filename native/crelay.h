@@ -63,4 +63,19 @@ uint64_t crelay_samples(const struct codec *codec, const uint8_t *data, uint16_t
 enum { EXACT_UP_TO = 64, WORST_BYTES = MAX_BLOCKS * (MAX_PACKET + 1) };
 void crelay_worst(double quantile, uint8_t *out);
 
+/* sockets.c: these never block, and set errno when they return -1. */
+enum {
+    AT_ONCE = 16,                /* frames for one system call: few enough that their buffers stay in the cache */
+    READ_BYTES = MAX_BODY + 1024 /* as in capture.py */
+};
+struct arrival {
+    int start, frame, end; /* offsets in `out`: of the radiotap header, of the frame after it, and of its end */
+    double time;           /* by the monotonic clock; infinite unless crelay_stamp was called on the socket */
+};
+int crelay_stamp(int fd);
+/* Reads up to AT_ONCE packets into `out`, which has READ_BYTES for each, and returns how many. */
+int crelay_receive(int fd, int most, uint8_t *out, struct arrival *arrivals);
+/* `parts` holds a header and a frame in turn, with these lengths. Returns how many frames were sent. */
+int crelay_send(int fd, const uint8_t *parts, const int *lengths, int frames);
+
 #endif

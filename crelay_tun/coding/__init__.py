@@ -1,1 +1,1 @@
-"""Reed-Solomon, interleaving and AMPS. The only importer of the C module."""
+"""Reed-Solomon, interleaving and AMPS."""

@@ -2,24 +2,29 @@
 
 import base64
 from dataclasses import dataclass
+from hashlib import blake2b
+from hmac import compare_digest
 from typing import Final
 
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from crelay_tun.coding import tags
-
 KEY_BYTES = 32
 NAME_BYTES = 4
 
-_tag: Final = tags.tag
-_ends_in_tag: Final = tags.ends_in_tag
+_TAG_BYTES: Final = 8
 _SALT = b"crelay-tun mesh key 1"
 _REMEDY = "a key is one line of 44 base64 characters, as `crelay-tun keygen` prints it"
 
 
 def derive(secret: bytes, purpose: bytes, size: int = KEY_BYTES) -> bytes:
     return HKDF(SHA256(), size, _SALT, purpose).derive(secret)
+
+
+def _tag(keyed: blake2b, data: bytes) -> bytes:
+    state = keyed.copy()  # quicker than setting the key up again
+    state.update(data)
+    return state.digest()
 
 
 def _with_length(identity: bytes) -> bytes:
@@ -40,21 +45,21 @@ class MeshKey:
         self.psk = derive(secret, b"handshake", KEY_BYTES)
         self.wire_psk = derive(secret, b"wire handshake", KEY_BYTES)
         self.wire_greeting = derive(secret, b"wire greeting", KEY_BYTES)
-        self._frame = derive(secret, b"frame tag", KEY_BYTES)
-        self._packet = derive(secret, b"packet tag", KEY_BYTES)
+        self._frame = blake2b(key=derive(secret, b"frame tag", KEY_BYTES), digest_size=_TAG_BYTES)
+        self._packet = blake2b(key=derive(secret, b"packet tag", KEY_BYTES), digest_size=_TAG_BYTES)
 
     def frame_tag(self, data: bytes) -> bytes:
-        return _tag(self._frame, b"", data)
+        return _tag(self._frame, data)
 
     def tagged_frame(self, data: bytes) -> bool:
         """Whether the data ends in the frame tag of the rest."""
-        return _ends_in_tag(self._frame, b"", data)
+        return compare_digest(self.frame_tag(data[:-_TAG_BYTES]), data[-_TAG_BYTES:])
 
     def packet_tag(self, identity: bytes, data: bytes) -> bytes:
-        return _tag(self._packet, _with_length(identity), data)
+        return _tag(self._packet, _with_length(identity) + data)
 
     def tagged_packet(self, identity: bytes, data: bytes) -> bool:
-        return _ends_in_tag(self._packet, _with_length(identity), data)
+        return compare_digest(self.packet_tag(identity, data[:-_TAG_BYTES]), data[-_TAG_BYTES:])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, MeshKey) and self.psk == other.psk

@@ -24,9 +24,9 @@ made = [{"name": f"crelay_tun.{name}", "sources": [f"{folder}/{name}.c"]} for na
 
 
 def build(tree, translate, wish):
-    (tree / "native/python").mkdir(parents=True)
-    for name in ("codec.c", "python/sockets.c"):
-        (tree / "native" / name).write_text("int a;\n")
+    (tree / "native").mkdir()
+    (tree / "native/crelay.h").write_text("enum { BLOCK = 150 };\n")
+    shutil.copy(ROOT / "native/binding.py", tree / "native")
     (tree / "native/translate.py").write_text(translate)
     shutil.copy(ROOT / "setup.py", tree)
     (tree / "setup.cfg").write_text("[options]\npy_modules =\n")
@@ -39,7 +39,7 @@ def build(tree, translate, wish):
 @pytest.mark.parametrize("translate", [FAILS, FAILS_LATE], ids=["mypyc", "cc"])
 def test_a_failed_compile_leaves_the_c_and_plain_python_and_says_so(tmp_path, translate):
     code, said, built = build(tmp_path, translate, "")
-    assert (code, built) == (0, {"_native", "_sockets"})
+    assert (code, built) == (0, {"_native"})
     assert "out of memory" in said and "was not compiled" in said
 
 

@@ -22,6 +22,18 @@ def test_each_use_has_the_documented_derivation():
     assert key.packet_tag(b"id", b"x") == blake2b(b"\2idx", key=hkdf(b"packet tag"), digest_size=8).digest()
 
 
+@pytest.mark.parametrize("body", [b"", b"x", bytes(200)])
+def test_only_a_whole_and_unchanged_tag_passes(body):
+    key = MeshKey(SECRET)
+    frame, packet = body + key.frame_tag(body), body + key.packet_tag(b"id", body)
+    assert not key.tagged_packet(b"other", packet) and not MeshKey(b"o" * 32).tagged_frame(frame)
+    for check, good in (key.tagged_frame, frame), (lambda data: key.tagged_packet(b"id", data), packet):
+        assert check(good)
+        for at in range(len(good)):
+            assert not check(good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :])
+            assert not check(good[:at]) and not check(good[at + 1 :])
+
+
 def test_a_byte_cannot_move_between_identity_and_data():
     key = MeshKey(SECRET)
     assert key.packet_tag(b"ab", b"c") != key.packet_tag(b"a", b"bc")
