@@ -1,7 +1,7 @@
-"""Where sealed packets change hands: from this node's own end, or from one link, to the link that takes them on.
+"""Passes sealed packets from this node's endpoint, or from one link, to the link that sends them on.
 
-Links pull packets as they have room. A junction, where the link changes, takes custody of them and goes on by its own
-routes. It pushes back and does not drop, since the destination would wait for every gap.
+Links pull packets as they have room. A junction is a node where a path changes channel or wire. It queues the packets
+and sends them on by its own routes. It pushes back rather than drops, since the destination would wait for every gap.
 """
 
 import math
@@ -14,18 +14,18 @@ from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.routing.discovery import Discovery
 from crelay_tun.protocol.routing.legs import Leg, together
 
-# The labels of the origin and of the junctions passed, which is none for this node's own; the goal's id; the lane.
+# The labels of the origin and of the junctions passed, empty for this node's own packets; the goal's id; the lane.
 Flow = tuple[tuple[int, ...], int, int]
 
 MAX_FLOWS = 256  # with packets here: each link looks through them all for its own
 MAX_PACKETS: Final = 8192  # of all flows: under 20 MB
-QUEUE_SECONDS: Final = 0.3  # of the way ahead, for which a junction wants packets: enough for a full round
+QUEUE_SECONDS: Final = 0.3  # of traffic that a junction queues for a flow: enough for a full round
 LEAST_QUEUE: Final = 24
 MOST_QUEUE: Final = 1024
 PATIENCE: Final = 5.0  # seconds for which packets that no link takes are kept
-SWEEP: Final = 1.0  # seconds between looks for those
-SPILL: Final = 8  # packets waiting, from which links other than the best take some
-DEARER: Final = 2.0  # times the cost that a junction pays to keep off the channel that a flow came in on
+SWEEP: Final = 1.0  # seconds between checks for such packets
+SPILL: Final = 8  # queue length from which links other than the best take packets too
+DEARER: Final = 2.0  # a junction avoids a flow's incoming channel if another costs under this many times as much
 
 
 class _Queue:
@@ -178,7 +178,7 @@ class Switch:
 
 
 def _onward(ways: dict[int, Leg], trail: tuple[int, ...]) -> dict[int, Leg]:
-    """Those that a path can name after this trail."""
+    """The legs that do not return to the trail, and that keep the path within its longest length."""
     return {
         way: leg
         for way, leg in ways.items()

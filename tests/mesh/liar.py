@@ -41,7 +41,7 @@ def flood(node, like, member, signer, certificate, now):
     value += signer.signature(certificates.LINK_STATE, value[2:])
     state = replace(linkstate.read(value), trailer=announce(linkstate.CERTIFICATE, certificate.raw))
     node._discovery.database.install(state, 1800.0, now)
-    node._discovery._greeters[0]._flood.offer(member.id, now, True)
+    node._discovery._hellos[0]._flood.offer(member.id, now, True)
 
 
 def lie(node, old, now):

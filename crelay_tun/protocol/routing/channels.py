@@ -1,4 +1,4 @@
-"""Which radios share an air. No frequency is told: a channel is a set of ports joined by hearing each other."""
+"""Which radios share a channel. Link state holds no frequency: a channel is a set of ports that hear each other."""
 
 from collections.abc import Generator
 from dataclasses import replace
@@ -12,7 +12,7 @@ End = tuple[int, int]  # a node's label, and one of its ports
 
 
 class Channel:
-    """The mesh as it would be if this were its only air. Tables are by label."""
+    """The nodes and links on one channel. Tables are by label."""
 
     def __init__(self, number: int, states: dict[int, LinkState], graph: Graph, ports: dict[int, int]) -> None:
         self.number, self.states, self.graph, self.ports = number, states, graph, ports
@@ -30,7 +30,7 @@ def find_channels(states: dict[int, LinkState]) -> Generator[None, None, list[Ch
             if sender in states and (end := (sender, _sending_port(states[sender], view))) in views:
                 links.append((link.short_erasure, end, (label, port)))
         yield
-    # The best links first: one that leaks from a channel nearby must not join two ports of one node.
+    # The best links first: a weak link that leaks from an adjacent channel must not join two ports of one node.
     groups = {end: {end[0]: end[1]} for end in views}
     for _, a, b in sorted(links):
         small, large = (groups[a], groups[b]) if len(groups[a]) < len(groups[b]) else (groups[b], groups[a])
@@ -52,7 +52,7 @@ def find_channels(states: dict[int, LinkState]) -> Generator[None, None, list[Ch
 
 
 def sum_up(states: dict[int, LinkState], channels: list[Channel]) -> Generator[None, None, Graph]:
-    """The links that the first release sees, each with the best way to cross it."""
+    """One graph of all links, as release 0.1 sees them, each with its best channel or wire."""
     graph = yield from read_links(states)
     for each in [channel.graph for channel in channels]:
         for a, heard in each.hear.items():
@@ -70,7 +70,7 @@ def _ports(state: LinkState) -> dict[int, LinkState]:
 
 
 def _sending_port(sender: LinkState, receiver: LinkState) -> int:
-    """A node with one radio does not say which port it hears, so that is taken to be the one that hears it best."""
+    """The sender's port that the receiver hears. If the receiver does not say, assume the port that hears it best."""
     if sender.ports is None:
         return 0
     if sender.label in receiver.senders:

@@ -1,7 +1,7 @@
 """Every node's latest link state.
 
-A node cannot tell how many others share its air, so it takes them all to. Hellos then cost in proportion to the nodes,
-and so does each flood. One factor, `stretch`, slows both so that they keep to a fixed share of the air.
+A node cannot tell how many others share its channel, so it assumes that all do. The cost of hellos and of each flood
+then grows with the number of nodes. One factor, `stretch`, slows both so that they keep to a fixed share of air time.
 """
 
 import math
@@ -16,7 +16,7 @@ from crelay_tun.protocol.membership.roster import Roster
 
 MAX_NODES = 300
 SMALL: Final = 16  # nodes, up to which nothing is slowed; also the hellos a second in any larger mesh
-LIFETIME: Final = 1800  # seconds, in a small mesh; the first release keeps nothing longer
+LIFETIME: Final = 1800  # seconds, in a small mesh; release 0.1 keeps nothing longer
 LONGEST_LIFETIME: Final = 0xFFFF
 GOOD: Final = 0.7  # erasure ratio below which a link's coming or going changes the mesh's shape
 MAKE_WAY: Final = 60.0  # seconds for which a new link state is kept in a full table, though no route leads to it
@@ -30,13 +30,13 @@ class Database:
         self.version = 0
         self.changed = -math.inf
         self.reshaped = False  # a node, or what it offers, or a good link has come or gone
-        self.refused = -math.inf  # when a node last found no room
+        self.refused = -math.inf  # when a link state was last refused because the table was full
         self.own_id, self._on_install = own_id, installed
         self._roster = roster
         self._expires: dict[int, float] = {}
         self._installed: dict[int, float] = {}
         self._bytes = 0
-        self._steps: dict[int, int] = {}  # by id: what its latest link state did to the digest
+        self._steps: dict[int, int] = {}  # by id: the change that its latest link state made to the digest
 
     @property
     def stretch(self) -> float:
@@ -49,11 +49,11 @@ class Database:
 
     @property
     def mean_bytes(self) -> float:
-        """Of a link state."""
+        """The mean size of a link state."""
         return self._bytes / max(1, len(self.states))
 
     def lifetime(self) -> float:
-        """For this node's link state. Renewals cost with the square of the nodes."""
+        """The lifetime of this node's link state. The cost of renewals grows with the square of the node count."""
         if self.stretch == 1 or not all(state.max_body for state in self.states.values()):
             return float(LIFETIME)
         return min(float(LONGEST_LIFETIME), LIFETIME * self.stretch * self.stretch)
@@ -108,7 +108,7 @@ class Database:
         return known is not None and self._roster.body_of(value) < known.body
 
     def take(self, value: bytes, now: float) -> LinkState | None:
-        """Take in a link state that is not outdated. Returns it if it is this node's own, from another life."""
+        """Take in a link state that is not outdated. Returns it if it has this node's id but other content."""
         lifetime, node, _, _ = linkstate.STAMP.unpack_from(value)
         known = self.states.get(node)
         if known is None or self._roster.body_of(value) != known.body:
@@ -123,11 +123,11 @@ class Database:
         return None
 
     def announcement_of(self, node: int, now: float, introduce: bool = True) -> bytes:
-        """With its type and length, in two bytes, before the value."""
+        """A node's link state as it is flooded, with two bytes of type and length first."""
         return self.states[node].announcement(max(0.0, self._expires[node] - now), introduce)
 
     def review(self, nodes: list[int], now: float) -> None:
-        """Judge these nodes' link states again, by the roster as it is now."""
+        """Validate these nodes' link states again, against the current roster."""
         for node in nodes:
             if node != self.own_id and (old := self.states.get(node)) is not None:
                 value = bytes(2) + old.body + old.trailer
@@ -140,7 +140,7 @@ class Database:
 
     def expire(self, reachable: set[int], now: float) -> None:
         gone = [node for node, expires in self._expires.items() if expires <= now]
-        if now - self.refused < 5:  # those long out of reach make way for a newcomer
+        if now - self.refused < 5:  # the table is full: drop nodes that have long been unreachable
             gone += [n for n, installed in self._installed.items() if n not in reachable and now - installed > MAKE_WAY]
         for node in gone:
             if node != self.own_id:
@@ -155,12 +155,12 @@ class Database:
             self._bytes -= len(old.body)
             if self.labelled.get(old.label) is old:
                 del self.labelled[old.label]
-                if heirs := [n for n, state in self.states.items() if state.label == old.label]:
-                    self.labelled[old.label] = self.states[min(heirs)]
+                if others := [n for n, state in self.states.items() if state.label == old.label]:
+                    self.labelled[old.label] = self.states[min(others)]
 
 
 def _shape(state: LinkState) -> set[tuple[int, int]]:
-    """Its wires and each port's good links, where it tells them apart."""
+    """A node's wires and each port's good links, if its link state lists them separately."""
     ports = (state.ports or {}).items()
     heard = {(number, label) for number, port in ports for label, link in port.links.items() if link.erasure < GOOD}
     return heard | {(-1, label) for label in state.wires}

@@ -1,4 +1,4 @@
-"""What a node learns of the mesh over all its links, and what it tells of itself."""
+"""What a node learns of the mesh over all its links, and what it advertises of itself."""
 
 import math
 import random
@@ -13,9 +13,9 @@ from crelay_tun.protocol.routing.router import Router
 from crelay_tun.protocol.settings import Settings
 from crelay_tun.protocol.view import Wired
 
-SOON: Final = 0.05  # seconds until a look at the tables after a change
+SOON: Final = 0.05  # seconds from a change until the next sweep of the neighbour tables
 EXPIRY_SWEEPS: Final = 8
-UNLIST_SECONDS: Final = 5.0  # at least, until a revoked neighbour is told as gone: the notice has said that already
+UNLIST_SECONDS: Final = 5.0  # at least, before the link to a revoked neighbour is withdrawn
 
 
 class Discovery:
@@ -28,13 +28,13 @@ class Discovery:
         rng: random.Random,
         entropy: Callable[[int], bytes],
     ) -> None:
-        self._greeters: dict[int, Hellos] = {}  # by port
+        self._hellos: dict[int, Hellos] = {}  # by port
         self._roster, self._rng, self._entropy = roster, rng, entropy
         self._sweep_at, self._sweeps = now, 0
         self._unlisted: set[int] = set()  # revoked nodes
         self._unlist_at = math.inf
         self.wires: dict[int, Wired] = {}  # by label
-        self.terms = 0  # counts the changes in whose link state is believed
+        self.terms = 0  # counts the changes in the rules for accepting link state
         self.database = Database(settings.id, roster, self._installed)
         self.origin = OwnLinkState(settings, roster, boot, self.database, rng)
         self.mesh = Router(settings.id, self.database, settings.tuning)
@@ -57,19 +57,19 @@ class Discovery:
         self.look_soon(now)
 
     def review(self, everyone: bool, now: float) -> None:
-        """The roster has changed: in its terms, or else only in who is revoked."""
+        """The roster has changed. Validate every link state again, or only those of revoked nodes."""
         self.terms += everyone
         self.database.review(list(self.database.states if everyone else self._roster.revoked), now)
 
     def open(self, port: int, now: float) -> Hellos:
-        greeter = Hellos(
+        hellos = Hellos(
             port, self.database, self._roster, self.origin, self.mesh, self.look_soon, now, self._rng, self._entropy
         )
-        self._greeters[port] = greeter
-        return greeter
+        self._hellos[port] = hellos
+        return hellos
 
     def close(self, port: int, now: float) -> None:
-        del self._greeters[port]
+        del self._hellos[port]
         self.origin.close(port)
         self._sweep_at = now
 
@@ -95,12 +95,10 @@ class Discovery:
             self._sweep_at = now + SWEEP
             self._unlist(now)
             heard = {
-                (port, label): Heard(link, neighbours.table[label])
-                for port, greeter, neighbours in [
-                    (port, each, each.neighbours) for port, each in self._greeters.items()
-                ]
-                for label, link in greeter.sweep(now).items()
-                if neighbours.table[label].id not in self._unlisted
+                (port, label): Heard(link, hellos.neighbours.table[label])
+                for port, hellos in self._hellos.items()
+                for label, link in hellos.sweep(now).items()
+                if hellos.neighbours.table[label].id not in self._unlisted
             }
             self.origin.tick(heard, self.wires, self.mesh.members, now)
             self._sweeps += 1
@@ -109,12 +107,12 @@ class Discovery:
         self.mesh.tick(now)
 
     def _unlist(self, now: float) -> None:
-        """Not at once, nor all neighbours together: the notice, its key and the packets that it turned need the air."""
+        """Withdraw links to revoked nodes after a random wait: the revocation and the new key need the air first."""
         if now >= self._unlist_at:
             self._unlisted, self._unlist_at = set(self._roster.revoked), math.inf
         elif len(self._unlisted) != len(self._roster.revoked) and self._unlist_at == math.inf:
             self._unlist_at = now + UNLIST_SECONDS * self._rng.uniform(1, 3)
 
     def _installed(self, node: int, new: bool, now: float) -> None:
-        for greeter in self._greeters.values():
-            greeter.installed(node, new, now)
+        for hellos in self._hellos.values():
+            hellos.installed(node, new, now)

@@ -1,10 +1,7 @@
-"""The ETB metric and the greedy router: the paper's Algorithms 1 and 2."""
+"""The ETB metric of a path on one channel: the paper's Algorithm 1."""
 
-import heapq
-from collections.abc import Generator
 from typing import NamedTuple
 
-from crelay_tun.protocol.format.constants import MAX_FORWARDERS
 from crelay_tun.protocol.routing.graph import Graph, RateOption
 from crelay_tun.protocol.tuning import Tuning
 
@@ -33,33 +30,7 @@ def extend(graph: Graph, path: Path, node: int, tuning: Tuning) -> Path | None:
             if overheard + path.loads[at] * ratio * back.get(path.nodes[at], 0.0) > 1:
                 return None
             overheard += path.loads[at] * ratio
-    # A node that has overheard everything still has to be heard saying so, so a load is never below zero.
+    # The paper's load can be negative. Even with a load of zero, the node's acknowledgement costs air time.
     load = max(0.0, 1 - overheard) / carry
     seconds = (load + tuning.feedback_cost / feedback) * option.seconds
     return Path(path.metric + seconds, (*path.nodes, node), (*path.loads, load), options)
-
-
-def route(graph: Graph, source: int, tuning: Tuning) -> Generator[None, None, dict[int, Path]]:
-    """The best path to each node. Yields after each node that it settles, so that the caller can spread the work.
-
-    A sub-path of a best path need not be best, so each node keeps several candidates to be extended.
-    """
-    candidates = {source: [Path(0.0, (source,), ())]}
-    best: dict[int, Path] = {}
-    edge = [(0.0, source)]
-    while edge:
-        near = heapq.heappop(edge)[1]
-        if near in best:
-            continue
-        best[near] = candidates[near][0]
-        for node in graph.hear[near].keys() - best.keys():
-            longer = [
-                extended
-                for path in candidates[near]
-                if len(path.nodes) < MAX_FORWARDERS and (extended := extend(graph, path, node, tuning))
-            ]
-            if longer:
-                candidates[node] = sorted(longer + candidates.get(node, []))[: tuning.candidates]
-                heapq.heappush(edge, (candidates[node][0].metric, node))
-        yield
-    return best

@@ -1,8 +1,9 @@
 """The flooding of link state on one channel.
 
-News is passed on only while some neighbour has probably missed it and nobody better placed has sent it. What that
-leaves out is found by the digest in each hello, and mended through summaries. In a large mesh those are long and rare,
-so there a digest that is one or two link states behind is answered directly, and all who hear a summary learn from it.
+A node forwards an update only while some neighbour has probably missed it, and no node with a better link to that
+neighbour has sent it. The digest in each hello reveals what was still missed, and summaries then repair it. A large
+mesh's summaries are long and rare. So there, a node that is one or two link states behind is sent those directly, and
+every node that hears a summary compares it with its own database.
 """
 
 import math
@@ -20,16 +21,14 @@ from crelay_tun.protocol.membership.roster import Roster
 from crelay_tun.protocol.neighbours.table import MAX_NEIGHBOURS
 from crelay_tun.protocol.routing.database import Database
 
-MISSED: Final = 0.1  # a neighbour this likely to lack some news is worth a transmission
-MOST_SENDS: Final = 5  # of one piece of news
-JITTER: Final = 0.08  # seconds, so that neighbours with the same news hear each other before they all send it
+MISSED: Final = 0.1  # a neighbour this likely to lack an update is worth a transmission
+MOST_SENDS: Final = 5  # of one update
+JITTER: Final = 0.08  # seconds, so that neighbours with the same update hear each other before they all send it
 FRAME_BYTES: Final = 700  # of link state in a frame, unless one alone is larger: long frames are damaged more often
-FRAME_REST = 0.05  # seconds after such a frame, for each SMALL nodes beyond the first: else a cold start jams the air
-FAINT, WELL = (
-    0.15,
-    0.5,
-)  # chances of being heard, from which a neighbour is sent news; and in a large mesh, sent it again
-RUSH: Final = 8  # pieces of news waiting: more than the coming or going of one node brings
+FRAME_REST = 0.05  # seconds of pause after such a frame, per unit of stretch over 1, or a cold start jams the channel
+FAINT: Final = 0.15  # chance of being heard above which a neighbour is sent an update
+WELL: Final = 0.5  # and above which, in a large mesh, the update is repeated for it
+BURST: Final = 8  # waiting updates that count as a burst: more than one node's joining or leaving causes
 SUMMARY_NODES: Final = 100  # in one announcement
 MOST_WANTED: Final = 16  # link states asked for in one frame
 _RANGE: Final = struct.Struct(">II")
@@ -37,10 +36,10 @@ _ENTRY: Final = struct.Struct(">IH")  # the high half of an id, the low half of 
 
 
 @dataclass(slots=True)
-class _News:
+class _Update:
     due: float
     missed: dict[int, float] = field(default_factory=dict)  # by label: the chance that a neighbour lacks it
-    rival: dict[int, float] = field(default_factory=dict)  # by label: how well it hears the best sender so far
+    best_heard: dict[int, float] = field(default_factory=dict)  # by label: how well it hears the best sender so far
     sends: int = 0
     asked: bool = False  # somebody is known to lack it
     introduce: bool = False  # and may lack its certificate too
@@ -51,24 +50,24 @@ class Flood:
         self.due = math.inf
         self._database, self._roster, self._rng = database, roster, rng
         self._wanted: set[int] = set()  # the high halves of ids whose link state, or certificate, a neighbour has
-        self._news: dict[int, _News] = {}  # by id
+        self._updates: dict[int, _Update] = {}  # by id
         self._explained: dict[int, int] = {}  # by label: the digest last answered without a summary
         self._summary_from = 0
         self._rests_until = -math.inf
 
     def installed(self, node: int, new: bool, now: float) -> None:
-        former, news = self._news.pop(node, None), self._schedule(node, now)
-        news.asked = node == self._database.own_id
-        news.introduce = new or news.asked or (former is not None and former.introduce and not former.sends)
+        former, update = self._updates.pop(node, None), self._schedule(node, now)
+        update.asked = node == self._database.own_id
+        update.introduce = new or update.asked or (former is not None and former.introduce and not former.sends)
 
     def offer(self, node: int, now: float, introduce: bool = False) -> None:
         """Send a node's link state, since a neighbour is known to lack it."""
         if node in self._database.states:
-            news = self._schedule(node, now)
-            news.asked, news.introduce = True, news.introduce or introduce
+            update = self._schedule(node, now)
+            update.asked, update.introduce = True, update.introduce or introduce
 
     def hear(self, value: bytes, sender: int, neighbours: list[int], now: float) -> LinkState | None:
-        """Take in a flooded link state. Returns it if it is this node's own, from another life."""
+        """Take in a flooded link state. Returns it if it has this node's id but is not its current one."""
         outdated, node = self._database.is_outdated(value), linkstate.STAMP.unpack_from(value)[1]
         if outdated:
             self.offer(node, now)
@@ -79,62 +78,60 @@ class Flood:
             self._want(node >> 32, now)
         else:
             self._wanted.discard(node >> 32)
-        news = self._news.get(node)
-        if news and node in self._database.states and (not news.introduce or self._roster.introduces(value)):
-            news.asked = False
-            news.missed[sender] = news.missed[self._database.states[node].label] = 0.0
+        update = self._updates.get(node)
+        if update and node in self._database.states and (not update.introduce or self._roster.introduces(value)):
+            update.asked = False
+            update.missed[sender] = update.missed[self._database.states[node].label] = 0.0
             for label in neighbours:
                 chance = self._database.hearing(sender, label)
-                news.missed[label] = news.missed.get(label, 1.0) * (1 - chance)
-                news.rival[label] = max(chance, news.rival.get(label, 0.0))
+                update.missed[label] = update.missed.get(label, 1.0) * (1 - chance)
+                update.best_heard[label] = max(chance, update.best_heard.get(label, 0.0))
         return None
 
     def fill(self, draft: FrameDraft, own_label: int, neighbours: list[int], now: float) -> None:
-        """Add the news that is due, or nearly so."""
+        """Add the updates that are due, or nearly due."""
         chances = {label: self._database.hearing(own_label, label) or 0.3 for label in neighbours}
-        insisted = {label: chance for label, chance in chances.items() if self._insists(label, chance)}
+        repeated = {label: chance for label, chance in chances.items() if self._repeats_for(label, chance)}
         size = draft.size
         while self._wanted and draft.room(2 + _RANGE.size + _ENTRY.size) >= 0:
             high = self._wanted.pop()
             held = [node for node in self._database.states if node >> 32 == high]
             draft.announce(self._summary(high, high, held[:1]), "control")
-        for node, news in list(self._news.items()):
-            if news.due > now + JITTER / 2:
+        for node, update in list(self._updates.items()):
+            if update.due > now + JITTER / 2:
                 continue
-            needed = news.asked or any(
-                news.missed.get(label, 1.0) > MISSED and chance > max(FAINT, news.rival.get(label, 0.0))
-                for label, chance in (insisted if news.sends else chances).items()
+            needed = update.asked or any(
+                update.missed.get(label, 1.0) > MISSED and chance > max(FAINT, update.best_heard.get(label, 0.0))
+                for label, chance in (repeated if update.sends else chances).items()
             )
-            if not needed or news.sends >= MOST_SENDS or node not in self._database.states:
-                del self._news[node]
+            if not needed or update.sends >= MOST_SENDS or node not in self._database.states:
+                del self._updates[node]
                 continue
-            announcement = self._database.announcement_of(node, now, news.introduce)
-            if (
-                not draft.size and draft.room(len(announcement)) < 0
-            ):  # too long for this adapter: others must pass it on
-                del self._news[node]
+            announcement = self._database.announcement_of(node, now, update.introduce)
+            if not draft.size and draft.room(len(announcement)) < 0:
+                del self._updates[node]  # too long for this adapter: other nodes must forward it
                 continue
             if draft.room(len(announcement)) < 0 or (draft.size > 200 and draft.size + len(announcement) > FRAME_BYTES):
                 break
             draft.announce(announcement, "control")
-            news.asked, news.sends, news.due = False, news.sends + 1, now + JITTER * self._rng.uniform(1, 3)
+            update.asked, update.sends, update.due = False, update.sends + 1, now + JITTER * self._rng.uniform(1, 3)
             for label, chance in chances.items():
-                news.missed[label] = news.missed.get(label, 1.0) * (1 - chance)
+                update.missed[label] = update.missed.get(label, 1.0) * (1 - chance)
         self._rests_until = now + FRAME_REST * (self._database.stretch - 1) * (draft.size - size) / FRAME_BYTES
-        self.due = max(self._rests_until, min((news.due for news in self._news.values()), default=math.inf))
+        self.due = max(self._rests_until, min((update.due for update in self._updates.values()), default=math.inf))
 
-    def _insists(self, label: int, chance: float) -> bool:
-        """Whether to repeat news for a neighbour. A large mesh leaves that to those whom it hears better.
+    def _repeats_for(self, label: int, chance: float) -> bool:
+        """Whether to repeat an update for a neighbour. In a large mesh, only nodes that it hears well do so.
 
-        In a rush of news, as after a power cut, it is left to the best: one summary then mends many misses.
+        In a burst of updates, as after a power cut, only the node that it hears best does: a summary repairs the rest.
         """
         state = self._database.labelled.get(label)
-        if self._database.stretch == 1 or state is None or (chance >= WELL and len(self._news) < RUSH):
+        if self._database.stretch == 1 or state is None or (chance >= WELL and len(self._updates) < BURST):
             return True
         return all(1 - link.short_erasure <= chance for link in state.links.values())
 
     def summary(self) -> bytes:
-        """What this node holds, for the next stretch of ids."""
+        """The link states that this node holds, for the next range of ids."""
         first = self._summary_from
         nodes = sorted(node for node in self._database.states if node >> 32 >= first)
         last = nodes[SUMMARY_NODES - 1] >> 32 if len(nodes) > SUMMARY_NODES else 0xFFFFFFFF
@@ -156,13 +153,13 @@ class Flood:
                 known = theirs.get(node >> 32)
                 if known is None or 0 < (state.sequence - known) & 0xFFFF < 0x8000:
                     self.offer(node, now + delay, known is None)
-        if self._database.stretch > 1 and first != last and not self._news:  # else it is likely on its way
+        if self._database.stretch > 1 and first != last and not self._updates:  # else updates are arriving
             self._want_newer(theirs, now)
 
     def explain(self, digest: int, sender: int, delay: float, now: float) -> bool:
-        """Offer, after a delay, what a neighbour's digest shows it to lack. Says whether that should be all.
+        """Offer, after a delay, what a neighbour's digest shows it to lack. Says whether that should suffice.
 
-        It is trusted once: CRCs are linear, so like changes to two link states look the same.
+        Each digest is trusted only once: CRCs are linear, so the same change to two link states looks the same.
         """
         nodes = self._database.lacking(digest) if self._database.stretch > 1 else []
         for node in nodes:
@@ -190,9 +187,9 @@ class Flood:
             self._wanted.add(high)
             self.due = min(self.due, max(self._rests_until, now + JITTER * self._rng.uniform(1, 3)))
 
-    def _schedule(self, node: int, now: float) -> _News:
-        news = self._news.get(node)
-        if news is None:
-            news = self._news[node] = _News(now + JITTER * self._rng.random())
-            self.due = min(self.due, max(self._rests_until, news.due))
-        return news
+    def _schedule(self, node: int, now: float) -> _Update:
+        update = self._updates.get(node)
+        if update is None:
+            update = self._updates[node] = _Update(now + JITTER * self._rng.random())
+            self.due = min(self.due, max(self._rests_until, update.due))
+        return update

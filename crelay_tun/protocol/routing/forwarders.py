@@ -1,7 +1,7 @@
-"""Who carries a stream: the nodes of the ETB path, and helpers off it that carry on what they overhear.
+"""A stream's forwarders: the nodes of the ETB path, and helpers off the path that forward what they overhear.
 
 Forwarders are listed from the source to the destination, and the furthest one that has a packet sends it next. Each
-is priced at its best rate for those ahead of it, as in multirate anypath routing.
+is costed at its best rate for the forwarders ahead of it, as in multirate anypath routing.
 """
 
 import heapq
@@ -88,7 +88,7 @@ def choose(graph: Graph, path: Sequence[int], tuning: Tuning) -> Generator[int, 
     def without(node: int) -> float:
         return total(graph, [other for other in order if other != node], tuning)
 
-    # Every forwarder costs feedback, so each must earn its place.
+    # Every forwarder costs feedback, so a helper stays only if it saves more than that.
     first = graph.best(path[0], path[1])
     price = tuning.automatic_helper_cost * best if first.rate else tuning.helper_cost * first.seconds
     spared = {}
@@ -105,7 +105,7 @@ def choose(graph: Graph, path: Sequence[int], tuning: Tuning) -> Generator[int, 
 
 
 def next_hops(graph: Graph, order: Sequence[int], tuning: Tuning) -> list[int]:
-    """For each position, the one that it counts on: the next on the cheapest chain of two-way links."""
+    """For each position in the list, its next hop: the next position on the cheapest chain of two-way links."""
     last = len(order) - 1
     hops, distance = [*range(1, last + 1), last], [math.inf] * last + [0.0]
     for at in range(last - 1, -1, -1):

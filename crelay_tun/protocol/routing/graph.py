@@ -12,7 +12,7 @@ from crelay_tun.protocol.view import Reception
 
 FILLED_PACKET, FRAMING = 1545, 70  # bytes of a full packet in a filled frame, and of the rest of that frame's body
 USEFUL: Final = 0.02  # receiving ratio below which a rate does not count as reaching a node
-EXPLAINED: Final = 0.8  # of the hellos that its signal should let through, from which a link has no other trouble
+EXPLAINED: Final = 0.8  # a link that passes this share of the hellos that its signal predicts has no other loss
 
 
 class RateOption:
@@ -41,7 +41,7 @@ class Graph:
         self.slowest[a].carry[b], self.hear[a][b] = carry, hear
 
     def offer(self, a: int, b: int, option: RateOption) -> None:
-        """Note another way from a to b, in a graph that sums up several channels and wires."""
+        """Add another link from a to b, in a graph that merges several channels and wires. The best is kept."""
         best = self._best.setdefault(a, {})
         if b not in best or option.seconds / option.carry[b] < best[b].seconds / best[b].carry[b]:
             best[b] = option
@@ -51,7 +51,7 @@ class Graph:
         return self._best[a].get(b) or self.slowest[a] if a in self._best else self.slowest[a]
 
     def seconds(self, a: int, b: int) -> float:
-        """Of air, to get a full packet over one link."""
+        """The air time to get a full packet over one link."""
         option = self.best(a, b)
         return option.seconds / option.carry[b]
 
@@ -84,12 +84,12 @@ class Graph:
         return goal in seen
 
     def feedback(self, a: int, b: int) -> float:
-        """The chance that a's question and b's answer both arrive; 0 unless the link works both ways."""
+        """The chance that a's poll and b's answer both arrive; 0 unless the link works both ways."""
         return self.hear[a].get(b, 0.0) * self.hear[b].get(a, 0.0)
 
 
 def read_links(states: dict[int, LinkState]) -> Generator[None, None, Graph]:
-    """The graph as the first release reads it. Yields after each node."""
+    """The graph as release 0.1 reads it. Yields after each node."""
     graph = Graph()
     for label, state in states.items():
         graph.add_node(label, state.per_frame + FULL_PACKET * state.per_byte, state.per_byte)
@@ -111,12 +111,12 @@ def read_channel(states: dict[int, LinkState]) -> Generator[None, None, Graph]:
 
 
 def packet_seconds(rate: Phy, body: int) -> float:
-    """Of air, for a full packet among others that fill their frames."""
+    """The air time of a full packet, among others that fill their frames."""
     return min(rate.turn(FULL_PACKET), rate.turn(body + MAC_BYTES) * FILLED_PACKET / (body - FRAMING))
 
 
 def _signal(there: Reception, back: Reception | None) -> tuple[float, float] | None:
-    """Mean and spread in dB. A node of the first release tells neither, so the way back must do."""
+    """Mean and spread in dB. A node of release 0.1 reports neither, so the reverse link's are used."""
     if there.snr is not None:
         return there.snr, there.fading
     return (back.snr - CAUTION_DB, back.fading) if back and back.snr is not None else None

@@ -1,26 +1,30 @@
-"""Routes, worked out from the link state a slice at a time, so that packets never wait long behind them."""
+"""Routes, computed from the link state a slice at a time, so that packets never wait long behind them."""
 
 import math
 from collections.abc import Generator, Iterator, Mapping
 from typing import Final
 
+from crelay_tun.protocol.format.constants import MAX_FORWARDERS
 from crelay_tun.protocol.format.linkstate import LinkState
-from crelay_tun.protocol.routing import etb, forwarders, legs
+from crelay_tun.protocol.routing import forwarders, legs
 from crelay_tun.protocol.routing.channels import Channel, find_channels, sum_up
 from crelay_tun.protocol.routing.database import Database
 from crelay_tun.protocol.routing.graph import Graph, read_channel
 from crelay_tun.protocol.routing.legs import WIRE, Leg, LegPath
+from crelay_tun.protocol.routing.search import search
 from crelay_tun.protocol.routing.spanning_tree import spanning_tree
 from crelay_tun.protocol.tuning import Tuning
 from crelay_tun.protocol.view import Member, Reception, Tree
 
 STEPS: Final = 6  # nodes handled in one slice
-COSTS = 800  # worked out in one slice of choosing forwarders: enough for several paths of a small mesh
+COSTS = 800  # cost evaluations in one slice of choosing forwarders: enough for several paths of a small mesh
 PAUSE: Final = 0.001  # seconds between slices
-AFTER_CHANGE: Final = 0.004  # seconds for each node, between computations, when the mesh has changed shape
-AFTER_DRIFT: Final = 0.1  # the same when only link qualities have
-MAX_DETOURS: Final = 256  # worked out between two computations: one for each flow of a junction
+AFTER_CHANGE: Final = 0.004  # seconds between computations, per node in the mesh, when nodes or good links come or go
+AFTER_DRIFT: Final = 0.1  # the same when only link qualities have changed
+MAX_DETOURS: Final = 64  # trails to avoid at once; each takes a search, and keeps a path to every node
 _SILENT: Final = Channel(0, {}, Graph(), {})
+
+Detours = dict[tuple[int, ...], dict[int, LegPath]]  # by the labels to avoid, and then by the goal's label
 
 
 class Router:
@@ -30,7 +34,7 @@ class Router:
         self.version = 0
         self.members: Mapping[int, Member] = {}
         self.tree = Tree()
-        self.graph = Graph()  # of the best way between each two nodes, whatever the link
+        self.graph = Graph()  # the best link between each two nodes, over any channel or wire
         self.states: dict[int, LinkState] = {}  # by label, as the routes saw them
         self.airs: list[Channel] = []  # every channel; none if each node has just one radio
         self.too_far = 0  # nodes that are connected, but by more hops than a path can name
@@ -39,14 +43,16 @@ class Router:
         self._channels: dict[int, Channel] = {}  # by this node's port
         self._paths: dict[int, LegPath] = {}  # by id
         self._ways: dict[int, dict[int, Leg]] = {}
-        self._detours: dict[tuple[tuple[int, ...], int], dict[int, Leg]] = {}  # by trail and id
+        self._detours: Detours = {}
+        self._wanted: set[tuple[int, ...]] = set()  # the trails that were asked for since the routes last changed
         self._chosen: dict[tuple[int, tuple[int, ...]], tuple[int, ...]] = {}  # by port, and the leg's labels
         self._choosing: dict[tuple[int, tuple[int, ...]], Generator[int, None, tuple[int, ...]]] = {}
         self._costs_left, self._chose = COSTS, -math.inf
         self._stalled: set[int] = set()
         self._work: Iterator[None] | None = None
-        self._seen, self._worked = -1, -math.inf
-        self._hold = AFTER_CHANGE  # in a large mesh it doubles while changes keep coming
+        self._seen = -1  # the database's version when the latest computation began
+        self._sliced = self._computed = -math.inf  # when the latest slice ran, and when the routes were last computed
+        self._hold = AFTER_CHANGE  # in a large mesh this wait doubles while changes keep coming
 
     @property
     def deadline(self) -> float:
@@ -55,18 +61,19 @@ class Router:
     @property
     def _routes_due(self) -> float:
         if self._work:
-            return self._worked + PAUSE
+            return self._sliced + PAUSE
         if self._seen == self._database.version:
             return math.inf
-        return self._worked + len(self._database.states) * (self._hold if self._database.reshaped else AFTER_DRIFT)
+        return self._computed + len(self._database.states) * (self._hold if self._database.reshaped else AFTER_DRIFT)
 
     def tick(self, now: float) -> None:
         if now < self._routes_due:
             if self._choosing and self._choose(now):
                 self.version += 1
             return
-        idle, self._worked = now - self._worked, now
+        self._sliced = now
         if self._work is None:
+            idle, self._computed = now - self._computed, now
             calm = idle > 2 * self._hold * len(self._database.states)
             self._hold = AFTER_CHANGE if calm else min(2 * self._hold, AFTER_CHANGE * self._database.stretch)
             self._seen, self._work = self._database.version, self._compute(self._database.snapshot())
@@ -97,13 +104,15 @@ class Router:
         return found
 
     def detour(self, node: int, trail: tuple[int, ...]) -> dict[int, Leg]:
-        """As `ways`, for packets that have passed nodes on all of those. The first release prices links otherwise."""
-        key = trail, node
-        if key not in self._detours and node in self._paths and len(self._detours) < MAX_DETOURS:
-            own, goal = self._labels[self._own_id], self._labels[node]
-            way = legs.route_around(self.airs, self.states, own, goal, trail, self._tuning)
-            self._detours[key] = {} if way is None else dict([legs.first_leg(way, self._channels)])
-        return self._detours.get(key, {})
+        """As `ways`, but avoiding the trail's nodes. Empty until the search has run, which then raises `version`."""
+        if node not in self._paths:
+            return {}
+        if len(self._wanted) < MAX_DETOURS:
+            self._wanted.add(trail)
+            if self._work is None and trail not in self._detours:
+                self._work = self._add_detours()
+        path = self._detours.get(trail, {}).get(self._labels[node])
+        return {} if path is None else dict([legs.first_leg(path, self._channels)])
 
     def channel(self, port: int) -> Channel:
         return self._channels.get(port) or _SILENT
@@ -123,7 +132,7 @@ class Router:
         return self.states[self._labels[receiver]].links.get(self._labels[sender])
 
     def forwarders(self, port: int, leg: Leg, now: float) -> tuple[int, ...]:
-        """The labels of those who would carry a stream over a leg: the bare path, until helpers have been chosen."""
+        """The labels of a leg's forwarders. Until its helpers have been chosen, these are just the leg's own nodes."""
         key = port, leg.nodes
         if key not in self._chosen and key not in self._choosing:
             self._choosing[key] = forwarders.choose(self._channels[port].graph, leg.nodes, self._tuning)
@@ -132,7 +141,7 @@ class Router:
         return self._chosen.get(key) or leg.nodes
 
     def helpers(self, node: int) -> tuple[int, ...]:
-        """Only of routes in use: choosing them for every destination would hold up forwarding."""
+        """Known only for routes in use: choosing helpers for every destination would delay forwarding."""
         chosen = [label for port, leg in self.ways(node).items() for label in self._chosen.get((port, leg.nodes), ())]
         return self.ids(tuple(label for label in dict.fromkeys(chosen) if label not in self._paths[node].nodes))
 
@@ -150,14 +159,14 @@ class Router:
         return not self._choosing
 
     def has_alternative(self, port: int, a: int, b: int, goal: int) -> bool:
-        """Whether traffic from a to the goal could do without its link to b, on a port or WIRE: by any other way."""
+        """Whether a could still reach the goal, or a node with its prefixes, without the link to b on this port."""
         others = [channel.graph for number, channel in self._channels.items() if number != port]
         wired = port != WIRE and a in self.states and b in self.states[a].wires
         if wired or any(a in graph.hear and b in graph.hear and graph.feedback(a, b) for graph in others):
             return True
         offered = set(self.states[goal].member.prefixes) if goal in self.states else set()
-        rivals = (state for label, state in self.states.items() if label != goal and state.member.id in self.members)
-        return self.graph.has_detour(a, b, goal) or any(offered & set(state.member.prefixes) for state in rivals)
+        gateways = (state for label, state in self.states.items() if label != goal and state.member.id in self.members)
+        return self.graph.has_detour(a, b, goal) or any(offered & set(state.member.prefixes) for state in gateways)
 
     def stalled(self, node: int) -> bool:
         return node in self._stalled
@@ -170,7 +179,7 @@ class Router:
     def _compute(self, states: dict[int, LinkState]) -> Iterator[None]:
         labels = {state.member.id: label for label, state in states.items()}
         if (own := labels.get(self._own_id)) is None:
-            return  # its label clashes, and is about to change
+            return  # this node's label clashes, and is about to change
         plain = all(state.ports is None for state in states.values())
         if plain:
             graph = yield from read_channel(states)
@@ -179,20 +188,34 @@ class Router:
             every = yield from find_channels(states)
             graph = yield from sum_up(states, every)
         channels = {channel.ports[own]: channel for channel in every if own in channel.ports}
+        paths: dict[int, LegPath] = {}
         for channel in channels.values():
-            found = yield from etb.route(channel.graph, own, self._tuning)
-            channel.routed(found)
-        if plain:
-            paths = {label: legs.along(every[0], path) for label, path in every[0].paths.items()}
-        else:
-            paths = yield from legs.route(every, states, own, self._tuning)
+            paths = yield from search([channel], {}, own, self._tuning)
+            channel.routed({label: path.leg for label, path in paths.items() if path.leg is not None})
+        if not plain:
+            paths = yield from search(every, states, own, self._tuning)
         tree, connected = yield from spanning_tree(graph, states, own)
+        detours: Detours = {}  # those in use change together with the routes, so that their flows never lack one
+        yield from self._find_detours(detours, every, states, own)
         del paths[own]
         self.graph, self.states, self._labels, self.tree, self._channels = graph, states, labels, tree, channels
         self._paths, self._ways = {states[label].member.id: path for label, path in paths.items()}, {}
         self.members = {states[label].member.id: states[label].member for label in paths}
-        self.too_far = max(0, connected - 1 - len(paths)) if plain or legs.is_full(paths) else 0
+        at_limit = any(len(path.nodes) >= MAX_FORWARDERS for path in paths.values())
+        self.too_far = max(0, connected - 1 - len(paths)) if plain or at_limit else 0
         self.airs = [] if plain else every
-        self._chosen, self._choosing, self._detours = {}, {}, {}
+        self._chosen, self._choosing, self._detours, self._wanted = {}, {}, detours, set()
         self._stalled &= self.members.keys()
+        self._computed = self._sliced
         self.version += 1
+
+    def _add_detours(self) -> Iterator[None]:
+        yield from self._find_detours(self._detours, self.airs, self.states, self._labels[self._own_id])
+        self.version += 1
+
+    def _find_detours(
+        self, found: Detours, channels: list[Channel], states: dict[int, LinkState], own: int
+    ) -> Iterator[None]:
+        while missing := self._wanted - found.keys():
+            trail = min(missing)
+            found[trail] = yield from search(channels, states, own, self._tuning, trail)

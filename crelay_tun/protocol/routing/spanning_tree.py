@@ -9,16 +9,16 @@ from crelay_tun.protocol.phy import PACKET_OVERHEAD
 from crelay_tun.protocol.routing.graph import Graph, RateOption
 from crelay_tun.protocol.view import Tree
 
-FEEDBACK: Final = 110  # bytes of the frame that acknowledges it
-UNREAD: Final = 1.5  # times a batch's price for a lone packet, whose rate is chosen with no fresh reading of the fade
+FEEDBACK: Final = 110  # bytes of the frame that acknowledges a packet
+UNREAD: Final = 1.5  # cost of a lone packet over one in a batch: its rate is chosen with no fresh signal reading
 
 
 def spanning_tree(graph: Graph, states: dict[int, LinkState], own: int) -> Generator[None, None, tuple[Tree, int]]:
-    """Prim's algorithm, yielding after each node. No two links tie, so where it starts makes no difference.
+    """Prim's algorithm, yielding after each node. Labels break ties, so every start gives the same tree.
 
     Returns the tree and the number of nodes in it.
     """
-    # The first release knows only each node's slowest rate, and must find the same tree.
+    # Release 0.1 knows only each node's slowest rate, and must find the same tree.
     fast = all(state.max_body for state in states.values())
 
     def option(a: int, b: int) -> RateOption:

@@ -40,7 +40,7 @@ def flood(air, value):
     state = replace(linkstate.read(value[:2] + proof.body), trailer=value[2 + len(proof.body) :])
     database = air.nodes["m"]._discovery.database
     database.install(state, 1800.0, air.now)
-    for greeter in air.nodes["m"]._discovery._greeters.values():
+    for greeter in air.nodes["m"]._discovery._hellos.values():
         greeter._flood.offer(state.member.id, air.now, True)
     air._poll("m")
     air.run(1)

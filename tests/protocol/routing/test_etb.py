@@ -7,7 +7,9 @@ import random
 import pytest
 
 from crelay_tun.protocol.routing import etb, forwarders
+from crelay_tun.protocol.routing.channels import Channel
 from crelay_tun.protocol.routing.graph import Graph
+from crelay_tun.protocol.routing.search import search
 from crelay_tun.protocol.tuning import Tuning
 from tests.compiled import COMPILED
 
@@ -43,8 +45,9 @@ def finish(work):
             return done.value
 
 
-def routes(graph, source, tuning):
-    return {node: "".join(path.nodes) for node, path in finish(etb.route(graph, source, tuning)).items()}
+def routes(graph, source, tuning, avoid=()):
+    found = finish(search([Channel(0, {}, graph, dict.fromkeys(graph.hear, 0))], {}, source, tuning, avoid))
+    return {node: "".join(path.nodes) for node, path in found.items()}
 
 
 def choose(graph, path, tuning):
@@ -66,6 +69,11 @@ def test_a_sub_path_of_the_best_path_need_not_be_best():
 
 def test_one_candidate_is_not_enough_to_find_it():
     assert routes(SUB_PATH, "A", Tuning(candidates=1))["E"] == "ABDE"
+
+
+def test_no_path_passes_a_node_that_is_to_be_avoided():
+    assert routes(SUB_PATH, "A", Tuning(), avoid="B") == {"A": "A", "C": "AC", "D": "ACD", "E": "ACDE"}
+    assert routes(SUB_PATH, "A", Tuning(), avoid="BC") == {"A": "A"}
 
 
 def test_overhearing_lightens_the_next_load():

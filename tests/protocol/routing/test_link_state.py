@@ -208,7 +208,7 @@ def test_flows_catch_up_with_a_change_a_few_at_a_time(monkeypatch):
 
 
 def test_a_path_too_long_to_name_is_reported(monkeypatch):
-    monkeypatch.setattr("crelay_tun.protocol.routing.etb.MAX_FORWARDERS", 3)
+    monkeypatch.setattr("crelay_tun.protocol.routing.search.MAX_FORWARDERS", 3)
     air = Air("a-b", "b-c", "c-d").ready(settle=5)
     assert (air.path("a", "c"), air.path("a", "d")) == ("abc", "")
     assert any("hops away" in problem for problem in air.nodes["a"].report(air.now).problems)
@@ -329,7 +329,7 @@ def test_a_digest_that_seems_to_show_another_link_state_than_was_missed_still_le
 def test_in_a_large_mesh_a_node_asks_for_what_a_neighbours_summary_shows_it_to_lack():
     air = crowded(64)
     renew(air, "a", {number: 1 << number for number in range(1, 6)})
-    air.nodes["b"]._discovery._greeters[0]._summarised = math.inf  # so that only a's summary can help
+    air.nodes["b"]._discovery._hellos[0]._summarised = math.inf  # so that only a's summary can help
     air.run(20)
     assert agree(air) and [len(value) for value in summaries(air, "b")] == [14] * 5
 
