@@ -12,7 +12,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from crelay_tun.cli import options
-from crelay_tun.cli.probes import NoSuchNodeError, Target, resolve
+from crelay_tun.cli.probes import NoSuchNodeError, Target, route_to
 from crelay_tun.cli.terminal import Json, goodput
 from crelay_tun.host.control.client import ask
 from crelay_tun.host.errors import UserError, plain
@@ -22,7 +22,7 @@ EMPTY_DBM, FULL_DBM = -100.0, -40.0  # the ends of the bar
 NOISE_DBM = -95.0  # puts dB over the noise on that bar, for a driver that gives no signal
 MOST_CELLS, LEAST_CELLS = 30, 10
 BESIDE_BAR = 49  # columns, with the last, which is left free
-SPARED = 0, 13, 25  # columns gained by leaving out nothing, DAMAGED and LOST, or EXPECT too
+GAINED = 0, 13, 25  # columns gained by leaving out nothing, DAMAGED and LOST, or EXPECT too
 MOST_STRANGERS = 3
 KEPT = ("signal_dbm", "snr", "goodput_mbps")  # the figures whose best is kept
 LONGEST_WORD = 64  # characters: more than any name, id or address
@@ -60,14 +60,10 @@ def _word(node: str, interface: str | None) -> str:
     """A node that cannot be reached yet is called by what the user typed, and knows itself by that."""
     if not 0 < len(node.strip()) <= LONGEST_WORD:
         raise UserError("NODE must be a node's name, id or address")
-    reply = ask("routes", interface)
     try:
-        found = resolve(node, [reply["node"], *reply["routes"]])
+        return str(route_to(node, interface)[0]["id"])
     except NoSuchNodeError:
         return node.strip()
-    if found is reply["node"]:
-        raise UserError(f"{node!r} is this node; name the one at the other end of the link")
-    return str(found["id"])
 
 
 class Best:
@@ -96,15 +92,15 @@ class Best:
 
 def draw(reading: Json, word: str, columns: int) -> list[str]:
     """On a narrow terminal, such as a phone's, the bar stays and the last figures go."""
-    spared = next((each for each in SPARED if columns + each >= BESIDE_BAR + LEAST_CELLS), SPARED[-1])
-    cells = max(LEAST_CELLS, min(MOST_CELLS, columns + spared - BESIDE_BAR))
+    gained = next((each for each in GAINED if columns + each >= BESIDE_BAR + LEAST_CELLS), GAINED[-1])
+    cells = max(LEAST_CELLS, min(MOST_CELLS, columns + gained - BESIDE_BAR))
     name = reading["name"] or reading["id"] or word
     lines = []
     for link in reading["links"]:
         title = f"{name} on {link['radio']}"[: cells + 2].ljust(cells + 2)
         rows = [f"{'SIGNAL':>13} {'BEST':>6} {title} {'EXPECT':>11} DAMAGED LOST"]
         rows += [_row(way, link[way], link["best"][way], cells) for way in ("in", "out")]
-        lines += [row[: cells + BESIDE_BAR - 1 - spared] for row in rows]
+        lines += [row[: cells + BESIDE_BAR - 1 - gained] for row in rows]
     if reading["note"]:
         lines.append(f"{name}: {reading['note']}")
     if reading["state"] == "unheard" and reading["strangers"]:

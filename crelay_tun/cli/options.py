@@ -1,4 +1,4 @@
-"""Flags that several commands share. Settings stay text here: host/settings checks them, as it does the file's."""
+"""Flags that several commands share. Settings stay text here: host/config checks them, as it does the file's."""
 
 from pathlib import Path
 from typing import Annotated, Any

@@ -66,39 +66,16 @@ def up(
 
     Flags override the config file. With no NAME, --config, radio or wire, the file is /etc/crelay-tun/crelay0.toml.
     """
+    arguments = locals() | {
+        "name": node_name,
+        "node_name": None,
+        "config": None,
+    }  # the rest are settings
+    flags = options.given(**arguments)
     gc.disable()  # until the daemon runs: collections during the imports find nothing and slow the start
     from crelay_tun.host.config.config import locate
     from crelay_tun.host.membership.credentials import Credentials
 
-    flags = options.given(
-        radio=radio,
-        link=link,
-        peer=peer,
-        listen=listen,
-        address=address,
-        key_file=key_file,
-        second_key_file=second_key_file,
-        invitation=invitation,
-        channel=channel,
-        width=width,
-        txpower=txpower,
-        rate=rate,
-        max_frame=max_frame,
-        stbc=stbc,
-        ldpc=ldpc,
-        short_guard=short_guard,
-        streams=streams,
-        wide_frames=wide_frames,
-        force=force,
-        interface=interface,
-        name=node_name,
-        tap=tap,
-        mtu=mtu,
-        announce=announce,
-        announce_check=announce_check,
-        accept_routes=accept_routes,
-        metrics=metrics,
-    )
     source = dataclasses.replace(locate(name, config), flags=flags)
     if name is None and config is None and (radio or link or peer or listen or not source.has_file()):
         if not flags:

@@ -74,6 +74,10 @@ class ExpectedGoodput:
     goodput_mbps: float  # of IP packets
 
 
+def wire_as_link(wire: Wired) -> tuple[Reception, ExpectedGoodput]:
+    return Reception(wire.loss, 0.0, 0.0, wire.loss), ExpectedGoodput("", goodput_mbps(max(1e-7, wire.seconds)))
+
+
 @dataclass(frozen=True)
 class AdapterReport:
     """What the node has found out about its adapter and driver."""
@@ -99,7 +103,7 @@ class NeighbourReport:
     signal_dbm: float | None
     mbps: float | None  # the rate at which it is really heard
     silent_seconds: float
-    prospect: ExpectedGoodput | None = None  # of the way out, at the rate in use just now
+    expected: ExpectedGoodput | None = None  # of the way out, at the rate in use just now
     radio: int | None = 0
     wire: str | None = None
 
@@ -124,7 +128,7 @@ class ChannelReport:
 
     radios: dict[int, int]  # by id: the index of that node's radio on it
     links: dict[tuple[int, int], Reception]  # by sender and receiver
-    prospects: dict[tuple[int, int], ExpectedGoodput]
+    expected: dict[tuple[int, int], ExpectedGoodput]
 
 
 @dataclass(frozen=True)
@@ -144,9 +148,7 @@ class Report:
     links: dict[tuple[int, int], Reception]  # every link between reachable nodes, by sender and receiver
     problems: tuple[str, ...]  # what is wrong now, each with its remedy
     tables: dict[str, tuple[int, int]]  # each table's size and bound
-    prospects: dict[tuple[int, int], ExpectedGoodput] = field(
-        default_factory=dict
-    )  # of those links, each at its best rate
+    expected: dict[tuple[int, int], ExpectedGoodput] = field(default_factory=dict)  # each at its best rate
     radios: dict[int, AdapterReport] = field(default_factory=dict)  # by index
     notes: tuple[str, ...] = ()  # what the node has worked round
     # `links` sums up each pair. These tell the links apart, unless every node has just one radio.

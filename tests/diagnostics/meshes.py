@@ -43,19 +43,19 @@ class Net(Simulation):
     def set_signal(self, a, b, db):
         self.medium.set_link(a, b, None if db is None else SignalLink(db, 0.0))
 
-    def trial(self, asker, goal, seconds, dial=None):
+    def speed_test(self, asker, goal, seconds, dial=None):
         return SpeedTest(self.node(asker), self.settings[goal].id, seconds, dial)
 
-    def step(self, asker, trial):
-        progress = self.do(asker, lambda _: trial.step(self.now))
+    def step(self, asker, test):
+        progress = self.do(asker, lambda _: test.step(self.now))
         self.run(STEP_SECONDS)
         return progress
 
     def speed(self, asker, goal, seconds=1, dial=None):
-        trial = self.trial(asker, goal, seconds, dial)
-        while trial.result is None:
-            self.step(asker, trial)
-        return trial.result
+        test = self.speed_test(asker, goal, seconds, dial)
+        while test.result is None:
+            self.step(asker, test)
+        return test.result
 
     def look(self, name, word, viewer=False):
         return aim_view.view(self.do(name, lambda node: node.aim.look(word, viewer, self.now)), {0: "mon0", 1: "mon1"})

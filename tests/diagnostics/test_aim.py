@@ -72,7 +72,7 @@ def test_with_node_keys_a_node_answers_to_an_address_that_is_not_on_the_air():
     net = Net({"a-b": 10}, node_keys=True)
     frames = net.listen()
     assert net.aim("a", "10.77.0.2", 1)["state"] == "both"
-    plain = [aim_target.unveiled(word).to_bytes(4) for word in ("10.77.0.2", f"{net.settings['b'].id:016x}")]
+    plain = [aim_target.plain_call(word).to_bytes(4) for word in ("10.77.0.2", f"{net.settings['b'].id:016x}")]
     assert not any(call in aired.frame for call in plain for aired in frames)
 
 
@@ -179,6 +179,6 @@ def test_a_beacon_reads_back_and_no_part_of_one_does_harm():
     assert aim_beacons.read(written) == replace(whole, name="b?")
     for size in range(len(written)):
         try:
-            assert not aim_beacons.read(written[:size]).sightings
+            assert not aim_beacons.read(written[:size]).reports
         except Malformed:
             continue

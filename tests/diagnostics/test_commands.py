@@ -124,7 +124,7 @@ def test_the_far_end_serves_only_the_connection_that_knows_the_token(pair):
     program = """
 import time
 from crelay_tun.host.diagnostics import tcp
-port = tcp.serve("lo", b"12345678", lambda: True)
+port = tcp.FarEnd("lo", lambda: b"12345678", print).port
 for token in b"87654321", b"12345678", b"12345678":
     transfer = tcp.Transfer("lo", "127.0.0.1", port, token, False)
     while not transfer.failed and transfer.count() < 1000:

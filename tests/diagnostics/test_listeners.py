@@ -1,6 +1,9 @@
-"""The far end's TCP listeners, of which another node asks for one with each new token."""
+"""The far end's TCP listener, for which another node may order a new token at any pace."""
 
-import threading
+import os
+import subprocess
+
+import pytest
 
 from crelay_tun.host.diagnostics import tcp
 from crelay_tun.lab.emulated.station import wait_for
@@ -8,13 +11,23 @@ from tests.host.radio.bench import isolated
 
 
 @isolated
-def test_orders_in_quick_succession_hold_only_a_few_threads_and_sockets():
-    over = threading.Event()
+def test_one_listener_serves_each_new_token_and_ends_the_transfer_of_the_last():
+    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+    tokens, transfers = [], []
+    far_end = tcp.FarEnd("lo", lambda: tokens[-1], print)
+    for number in range(3):
+        tokens.append(bytes([number]) * 8)
+        transfers.append(tcp.Transfer("lo", "127.0.0.1", far_end.port, tokens[-1], False))
+        wait_for(lambda: transfers[-1].count(), "the transfer to begin")
+    wait_for(lambda: all(each.failed for each in transfers[:-1]), "the earlier transfers to end")
+    assert not transfers[-1].failed
+    transfers[-1].close()
+    far_end.close()
 
-    def serve():
-        return tcp.serve("lo", bytes(8), lambda: not over.is_set())
 
-    assert not any(tcp.serve("absent", bytes(8), bool) for _ in range(50))
-    assert 2 <= sum(bool(serve()) for _ in range(50)) <= 4
-    over.set()
-    wait_for(serve, "room for another test")
+@isolated
+def test_a_listener_that_cannot_be_bound_leaves_no_socket():
+    before = len(os.listdir("/proc/self/fd"))
+    with pytest.raises(OSError):
+        tcp.FarEnd("absent", bytes, print)
+    assert len(os.listdir("/proc/self/fd")) == before

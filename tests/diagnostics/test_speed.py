@@ -21,8 +21,8 @@ def limits(result):
     return [(each["cause"], "".join(each[end]["name"] for end in ("from", "to") if each[end])) for each in found]
 
 
-def until_inward(net, trial):
-    while net.step("a", trial).get("way") != "in":
+def until_inward(net, test):
+    while net.step("a", test).get("way") != "in":
         pass
 
 
@@ -119,7 +119,7 @@ def test_behind_a_firewall_the_connection_is_tried_once_and_the_daemons_make_the
 
 @pytest.mark.parametrize(("air", "cause", "hop"), [(2.0, "wire", (1, 2)), (9.0, "signal", (2, 3))])
 def test_of_a_wire_and_a_radio_the_wire_is_the_limit_if_the_air_has_room(air, cause, hop):
-    def census(clock, sent):
+    def stats(clock, sent):
         route = (2, node_stats.WIRE), (3, node_stats.RADIO)
         wire, radio = (
             node_stats.LinkCapacity(2, None, 0, None, 90, 90, 90, ""),
@@ -131,7 +131,7 @@ def test_of_a_wire_and_a_radio_the_wire_is_the_limit_if_the_air_has_room(air, ca
             3: node_stats.NodeStats(clock, 0, 0, 0, 0, (node_stats.AirUse(0, 2412, 0, sent, 0),), (), ()),
         }
 
-    limit = find(1, census(0, 0), census(10, air), 10, 10**6, 0, str)
+    limit = find(1, stats(0, 0), stats(10, air), 10, 10**6, 0, str)
     assert (limit.cause, limit.hop) == (cause, hop)
 
 
@@ -146,13 +146,13 @@ def test_a_relay_that_answers_no_questions_leaves_the_figures_and_is_named():
 @pytest.mark.parametrize(("leaves", "seconds"), [("closes", 0.0), ("hangs", speed.LEASE), ("dies", speed.LEASE)])
 def test_the_far_ends_load_stops_when_the_asker_goes(leaves, seconds):
     net = Net({"a-b": 15}, **SLOW)
-    trial = net.trial("a", "b", 5)
-    until_inward(net, trial)
+    test = net.speed_test("a", "b", 5)
+    until_inward(net, test)
     net.run(0.3)
     load = net.node("b").overlay.speed.load
     assert load.sending
     if leaves == "closes":
-        net.do("a", lambda _: trial.close(net.now))
+        net.do("a", lambda _: test.close(net.now))
     elif leaves == "dies":
         net.stop("a")
     net.run(seconds + 0.2)
@@ -166,7 +166,7 @@ def test_no_orders_keep_a_load_going_for_over_a_minute():
     far, order = net.node("b").overlay.speed, bytes([speed.ORDER, *bytes(12), 0xFF, 0xFF, 0xFF, 0xFF])
     sending = []
     for second in range(70):
-        far.steered(net.settings["a"].id, order, net.now + second)
+        far.receive_message(net.settings["a"].id, order, net.now + second)
         sending.append(far.load.sending)
     assert sending == [True] * 60 + [False] * 10
     assert far.load.size == 2000
@@ -174,7 +174,7 @@ def test_no_orders_keep_a_load_going_for_over_a_minute():
 
 def test_a_node_takes_part_in_one_test_at_a_time():
     net = Net({"a-b": 15, "b-c": 15}, **SLOW)
-    first = net.trial("a", "b", 5)
+    first = net.speed_test("a", "b", 5)
     while not net.step("a", first):
         pass
     with pytest.raises(UserError, match="b is in another speed test"):
@@ -186,13 +186,13 @@ def test_a_node_takes_part_in_one_test_at_a_time():
 @pytest.mark.heavy
 def test_a_far_end_that_goes_is_reported():
     net = Net({"a-b": 15}, **SLOW)
-    trial = net.trial("a", "b", 30)
-    while not net.step("a", trial):
+    test = net.speed_test("a", "b", 30)
+    while not net.step("a", test):
         pass
     net.stop("b")
     with pytest.raises(UserError, match="b has stopped answering"):
         for _ in range(150):
-            net.step("a", trial)
+            net.step("a", test)
 
 
 def test_messages_that_are_cut_short_do_no_harm():
@@ -200,18 +200,18 @@ def test_messages_that_are_cut_short_do_no_harm():
     far = net.node("b").overlay.speed
     for what in range(6):
         for size in range(40):
-            far.steered(net.settings["a"].id, (bytes([what]) + b"\xff" * 40)[:size], net.now)
+            far.receive_message(net.settings["a"].id, (bytes([what]) + b"\xff" * 40)[:size], net.now)
     net.run(2 * speed.LEASE + 0.1)
     assert far.load is None
 
-    exits = (node_stats.LinkCapacity(7, None, node_stats.FIXED, 3.5, 1.0, 2.0, 3.0, "mcs7"),)
+    links = (node_stats.LinkCapacity(7, None, node_stats.FIXED, 3.5, 1.0, 2.0, 3.0, "mcs7"),)
     whole = node_stats.NodeStats(
-        1.0, 0.5, 0.25, 9, 80, (node_stats.AirUse(1, 2412, 1.0, 2.0, 3.0),), ((7, node_stats.WIRE),), exits
+        1.0, 0.5, 0.25, 9, 80, (node_stats.AirUse(1, 2412, 1.0, 2.0, 3.0),), ((7, node_stats.WIRE),), links
     )
     written = node_stats.write(whole)
     assert node_stats.read(written) == whole
     for size in range(len(written)):
         try:
-            assert not node_stats.read(written[:size]).exits
+            assert not node_stats.read(written[:size]).links
         except Malformed:
             continue

@@ -17,7 +17,7 @@ CABLE = Reception(0.01, 0, 0, 0.01)
 def mixed():
     plain = snapshot()
     (first,) = plain.report.neighbours
-    second = dataclasses.replace(first, inbound=GOOD, prospect=ExpectedGoodput("mcs4", 20), radio=3)
+    second = dataclasses.replace(first, inbound=GOOD, expected=ExpectedGoodput("mcs4", 20), radio=3)
     cable = NeighbourReport(MAST, "mast", CABLE, CABLE, None, None, 0, ExpectedGoodput("", 92), None, "eth0")
     far, near = plain.report.routes
     state = snapshot(

@@ -44,7 +44,7 @@ def snapshot(names=("barn", "mast", "pump"), counters=None, **report):
         links={(BARN, MAST): GOOD, (MAST, BARN): POOR, (MAST, PUMP): POOR, (PUMP, MAST): GOOD},
         problems=(),
         tables={"records": (3, 512)},
-        prospects={(BARN, MAST): ExpectedGoodput("mcs1", 8.4)},
+        expected={(BARN, MAST): ExpectedGoodput("mcs1", 8.4)},
     )
     return Snapshot(
         config=Config((RadioSettings("wlan1"),), Path("mesh.key"), address=barn.addresses),

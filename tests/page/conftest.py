@@ -14,6 +14,6 @@ def host():
 @pytest.fixture
 def staged(host):
     daemon = Staged()
-    with daemon.serving(host) as daemon.exporter:
+    with daemon.serving(host) as daemon.server:
         yield daemon
     assert daemon.log == []

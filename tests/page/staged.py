@@ -31,7 +31,7 @@ def reading(inbound, outbound, **more):
 
 class Staged:
     def __init__(self):
-        self.allowance = CpuAllowance()
+        self.allowance, self.diagnostics = CpuAllowance(), self
         self.shown, self.reading = samples.snapshot(), reading(way(-80), way(-82))
         self.snapshot_cpu = 0.0
         self.snapshots, self.aims, self.log = [], [], []
@@ -51,8 +51,8 @@ class Staged:
         bound = host.socket(kind=socket.SOCK_STREAM)
         bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         bound.bind(("", WHERE[1]))
-        with contextlib.closing(WebServer(bound, self, lambda text, _: self.log.append(text))) as exporter:
-            yield exporter
+        with contextlib.closing(WebServer(bound, self, lambda text, _: self.log.append(text))) as server:
+            yield server
 
 
 def county(count):
@@ -62,13 +62,13 @@ def county(count):
     members = {
         n: Member(n, 1, f"farm-{n}", False, 1500, (ip_interface(f"10.77.{n >> 8}.{n & 255}/16"),), ()) for n in places
     }
-    links, prospects, near = {}, {}, {n: [] for n in places}
+    links, expected, near = {}, {}, {n: [] for n in places}
     for a in places:
         for b in places:
             if a != b and (far := math.dist(places[a], places[b])) < 1.8:
                 snr = 10 - 33 * math.log10(far)
                 links[a, b] = Reception(0.05 * far, 0.2 * far, 0.002, 0.0, snr, 3.0)
-                prospects[a, b] = ExpectedGoodput(f"mcs{min(7, int(snr / 3))}", min(38, 2 * snr))
+                expected[a, b] = ExpectedGoodput(f"mcs{min(7, int(snr / 3))}", min(38, 2 * snr))
                 near[a].append(b)
     routes, queue = {}, [(0.0, (1,))]
     while queue:
@@ -76,9 +76,9 @@ def county(count):
         if path[-1] not in routes:
             routes[path[-1]] = RouteReport(members[path[-1]], path, (), cost)
             for b in near[path[-1]]:
-                heapq.heappush(queue, (cost + 0.011 / prospects[path[-1], b].goodput_mbps, (*path, b)))
+                heapq.heappush(queue, (cost + 0.011 / expected[path[-1], b].goodput_mbps, (*path, b)))
     del routes[1]
-    heard = [NeighbourReport(n, members[n].name, links[n, 1], links[1, n], -80, 6, 0, prospects[1, n]) for n in near[1]]
+    heard = [NeighbourReport(n, members[n].name, links[n, 1], links[1, n], -80, 6, 0, expected[1, n]) for n in near[1]]
     return samples.snapshot(
-        me=members[1], neighbours=tuple(heard), routes=tuple(routes.values()), links=links, prospects=prospects
+        me=members[1], neighbours=tuple(heard), routes=tuple(routes.values()), links=links, expected=expected
     )

@@ -204,7 +204,7 @@ def test_it_says_when_it_is_not_live_and_comes_back(browser, staged, host):
     with staged.allowance:  # the daemon hangs, and the connection stays
         browser.wait("#verdict", "Not live")
     browser.wait("#verdict", "Working")
-    staged.exporter.close()
+    staged.server.close()
     browser.wait("#verdict", "Not live")
     restarted = Staged()
     restarted.shown = snapshot(routes=(), neighbours=(), links={})

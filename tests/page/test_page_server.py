@@ -14,7 +14,7 @@ from ipaddress import ip_network
 import pytest
 
 from crelay_tun.host.web import air_budget, feed, site
-from crelay_tun.host.web.page_data import picture
+from crelay_tun.host.web.page_data import mesh_data
 from crelay_tun.lab.emulated.station import wait_for
 from crelay_tun.protocol.report import ChannelReport, Counters, ExpectedGoodput, NeighbourReport
 from crelay_tun.protocol.view import Wired
@@ -99,7 +99,7 @@ def test_ten_pages_ask_the_daemon_no_more_than_one(host, staged):
             assert updates[1]["mesh"]["nodes"][0]["name"] == "barn"
             assert updates[2] == {"aim": staged.reading}
     seconds = time.monotonic() - began
-    assert len(staged.snapshots) <= 1 + seconds / (feed.PICTURE_SECONDS - feed.TICK_SECONDS)
+    assert len(staged.snapshots) <= 1 + seconds / (feed.MESH_SECONDS - feed.TICK_SECONDS)
     assert len(staged.aims) <= 2 + seconds / feed.TICK_SECONDS
     wait_for(lambda: "page" not in (thread.name for thread in threading.enumerate()), "the feed to rest")
 
@@ -107,7 +107,7 @@ def test_ten_pages_ask_the_daemon_no_more_than_one(host, staged):
 def test_a_dear_picture_is_made_less_often_and_the_meter_keeps_its_pace(host, staged):
     staged.snapshot_cpu = 1.0
     with Reader(host, WHERE, "mast") as reader:
-        assert first(reader, "within") >= 1.0 / feed.PICTURE_SHARE
+        assert first(reader, "within") >= 1.0 / feed.MESH_SHARE
         wait_for(lambda: len(staged.aims) > 7, "readings")
     assert len(staged.snapshots) == 1
 
@@ -140,7 +140,7 @@ def test_a_page_that_stops_reading_holds_up_no_other_and_stops_its_meter(host, s
 def test_closing_the_listener_ends_the_feed(host, staged):
     with Reader(host, WHERE) as reader:
         first(reader, "mesh")
-        staged.exporter.close()
+        staged.server.close()
         assert len(list(itertools.islice(reader, 60))) < 60
 
 
@@ -161,7 +161,7 @@ def test_pages_across_the_mesh_share_a_little_air(host, staged):
         assert first(near, "slowed") is False
         wait_for(lambda: sum(update.get("slowed", False) for update in updates) >= len(far), "each to be told")
         wait_for(lambda: len(staged.aims) > 7 and any("aim" in update for update in updates), "readings")
-        staged.exporter.close()
+        staged.server.close()
         for thread in threads:
             thread.join()
     least_air = air_budget.PACKETS_AROUND * staged.shown.report.routes[0].cost
@@ -218,7 +218,7 @@ def test_one_page_across_an_idle_hop_gets_every_reading_and_makes_way_for_a_tran
 def test_the_picture_has_paths_links_and_a_neighbour_that_does_not_hear_us():
     deaf = NeighbourReport(7, "", GOOD, None, -90, 1, 0.5)
     shown = snapshot(neighbours=(*snapshot().report.neighbours, deaf))
-    made = picture(dataclasses.replace(shown, in_use=frozenset({PUMP})))
+    made = mesh_data(dataclasses.replace(shown, in_use=frozenset({PUMP})))
     assert [int(node["id"], 16) for node in made["nodes"]] == [BARN, 7, MAST, PUMP]
     assert [(node["path"], node["in_use"]) for node in made["nodes"][1:]] == [
         ([], False),
@@ -239,7 +239,7 @@ def test_the_picture_tells_channels_and_wires_apart():
         ChannelReport({BARN: 0, MAST: 0, PUMP: 0}, report.links, {(MAST, BARN): ExpectedGoodput("mcs0", 4.0)}),
     )
     wire = Wired(1.2e-4, 0.001, 0.02)
-    made = picture(snapshot(channels=channels, wired={(MAST, PUMP): wire}))
+    made = mesh_data(snapshot(channels=channels, wired={(MAST, PUMP): wire}))
     assert [way[2:6] for way in made["ways"] if way[:2] == [1, 0]] == [[False, "wlan1", "mcs0", 4.0]]
     assert [way[2:6] for way in made["ways"] if way[:2] == [1, 2]] == [
         [False, "air 1", None, None],

@@ -13,6 +13,7 @@ from crelay_tun.host.control import views
 from crelay_tun.host.control.client import MAX_SPEED_SECONDS, PREFIX, peer_uid
 from crelay_tun.host.control.serving import MAX_CLIENTS, CpuAllowance, Listener
 from crelay_tun.host.control.snapshot import Snapshot
+from crelay_tun.host.diagnostics.service import Diagnostics
 from crelay_tun.host.errors import UserError
 
 MAX_REQUEST_BYTES = 1024
@@ -35,14 +36,12 @@ class Controlled(Protocol):
     """What the daemon offers to other threads."""
 
     allowance: CpuAllowance
+    diagnostics: Diagnostics
 
     def snapshot(self) -> Snapshot: ...
 
     def probe(self, node: int, seconds: float) -> float | None: ...
 
-    def speed(self, node: int, seconds: float, progress: Callable[[dict[str, Any]], None]) -> dict[str, Any]: ...
-
-    def aim(self, node: str, viewer: bool = False) -> dict[str, Any]: ...
     def notice(self, news: bytes) -> None: ...
 
     def stop(self) -> None: ...
@@ -96,9 +95,9 @@ def _answer(request: dict[str, Any], client: socket.socket, daemon: Controlled) 
                 _probing.release()
         case {"command": "speed", "node": int(node), "seconds": int(whole)} if 0 < whole <= MAX_SPEED_SECONDS:
             _require_owner(client, "load the mesh with a speed test")
-            return json.dumps(daemon.speed(node, whole, lambda progress: _tell(client, progress)))
+            return json.dumps(daemon.diagnostics.speed(node, whole, lambda progress: _tell(client, progress)))
         case {"command": "aim", "node": str(word)}:
-            return json.dumps(daemon.aim(word))
+            return json.dumps(daemon.diagnostics.aim(word))
         case {"command": "notice", "news": str(news)} if _BASE64.fullmatch(news):
             _require_owner(client, "hand it a notice")
             daemon.notice(base64.b64decode(news))

@@ -24,18 +24,18 @@ class Mailbox:
     """The node belongs to the loop's thread. Others hand it a function and wait; each has one call here at most."""
 
     def __init__(self) -> None:
-        self.fd, self.bell = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+        self.fd, self.wake_fd = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         self._calls: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
 
     def call(self, function: Callable[[], T]) -> T:
         result: Future[T] = Future()
         self._calls.append((function, result))
-        self.ring()
+        self.wake()
         return result.result(CLIENT_SECONDS)
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         with contextlib.suppress(BlockingIOError):
-            os.write(self.bell, b"\0")
+            os.write(self.wake_fd, b"\0")
 
     def serve(self) -> None:
         os.read(self.fd, 4096)
@@ -87,7 +87,7 @@ class Listener:
 
     def close(self) -> None:
         self._closed = True
-        _hang_up(self._socket)  # unlike close, this wakes the thread in accept and frees the port now
+        hang_up(self._socket)  # unlike close, this wakes the thread in accept and frees the port now
         self._socket.close()
 
     def _accept(self) -> None:
@@ -100,21 +100,21 @@ class Listener:
             client.settimeout(CLIENT_SECONDS)
             with self._room:
                 if len(self._clients) >= MAX_CLIENTS:
-                    _hang_up(self._most_spare())
+                    hang_up(self._to_displace())
                     self._room.wait_for(lambda: len(self._clients) < MAX_CLIENTS)
                 self._clients[client] = peer_uid(client) if client.family == socket.AF_UNIX else address[0]
             try:
-                threading.Thread(target=self._attend, args=(client,), name="client", daemon=True).start()
+                threading.Thread(target=self._serve_client, args=(client,), name="client", daemon=True).start()
             except RuntimeError:  # the system allows no more threads
                 self._dismiss(client)
             time.sleep(0.002)  # a storm of connections must not take the interpreter from the loop
 
-    def _most_spare(self) -> socket.socket:
+    def _to_displace(self) -> socket.socket:
         """The oldest connection of whoever has most, so that nobody can end another's speed test."""
         counts = Counter(self._clients.values())
         return max(self._clients, key=lambda client: counts[self._clients[client]])
 
-    def _attend(self, client: socket.socket) -> None:
+    def _serve_client(self, client: socket.socket) -> None:
         try:
             self._serve(client)
         except OSError:
@@ -131,6 +131,6 @@ class Listener:
             self._room.notify()
 
 
-def _hang_up(connection: socket.socket) -> None:
+def hang_up(connection: socket.socket) -> None:
     with contextlib.suppress(OSError):
         connection.shutdown(socket.SHUT_RDWR)

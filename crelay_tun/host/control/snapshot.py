@@ -122,4 +122,4 @@ class Snapshot:
 
 
 def _rank(way: NeighbourReport) -> tuple[bool, float, float]:
-    return way.outbound is None, -way.prospect.goodput_mbps if way.prospect else 0.0, way.inbound.erasure
+    return way.outbound is None, -way.expected.goodput_mbps if way.expected else 0.0, way.inbound.erasure

@@ -16,7 +16,7 @@ from crelay_tun.protocol.report import (
     NeighbourReport,
     Report,
     RouteReport,
-    goodput_mbps,
+    wire_as_link,
 )
 from crelay_tun.protocol.udp.report import WireReport
 from crelay_tun.protocol.view import Member, Reception, Wired
@@ -245,14 +245,10 @@ def _measured(link: Reception) -> Json:
     }
 
 
-def _link(link: Reception | None) -> Json | None:
-    return None if link is None else _measured(link)
-
-
-def _prospect(prospect: ExpectedGoodput | None) -> Json:
-    if prospect is None:
+def _expected(expected: ExpectedGoodput | None) -> Json:
+    if expected is None:
         return {"rate": None, "goodput_mbps": None}
-    return {"rate": prospect.rate or None, "goodput_mbps": round(prospect.goodput_mbps, 3)}
+    return {"rate": expected.rate or None, "goodput_mbps": round(expected.goodput_mbps, 3)}
 
 
 def _neighbour(ways: list[NeighbourReport], snapshot: Snapshot) -> Json:
@@ -270,12 +266,12 @@ def _neighbour(ways: list[NeighbourReport], snapshot: Snapshot) -> Json:
 
 def _way(neighbour: NeighbourReport) -> Json:
     return {
-        "in": _link(neighbour.inbound),
-        "out": _link(neighbour.outbound),
+        "in": _measured(neighbour.inbound),
+        "out": neighbour.outbound and _measured(neighbour.outbound),
         "signal_dbm": neighbour.signal_dbm,
         "mbps": neighbour.mbps,
         "silent_seconds": round(neighbour.silent_seconds, 2),
-        **_prospect(neighbour.prospect),
+        **_expected(neighbour.expected),
     }
 
 
@@ -291,13 +287,13 @@ def _first_links(route: RouteReport, snapshot: Snapshot) -> list[str]:
 
 def _hop(ends: tuple[int, int], over: str, report: Report) -> Json:
     """Of the link that it takes. Between two nodes that share several channels, that is taken to be the best."""
-    link, prospect = report.links.get(ends), report.prospects.get(ends)
+    link, expected = report.links.get(ends), report.expected.get(ends)
     if over == "wire" and (wire := report.wired.get(ends)):
-        link, prospect = Reception(wire.loss, 0.0, 0.0, wire.loss), ExpectedGoodput("", goodput_mbps(wire.seconds))
-    elif shared := [each for each in report.channels if ends in each.prospects]:
-        best = max(shared, key=lambda each: each.prospects[ends].goodput_mbps)
-        link, prospect = best.links[ends], best.prospects[ends]
-    return {"link": _link(link), **_prospect(prospect)}
+        link, expected = wire_as_link(wire)
+    elif shared := [each for each in report.channels if ends in each.expected]:
+        best = max(shared, key=lambda each: each.expected[ends].goodput_mbps)
+        link, expected = best.links[ends], best.expected[ends]
+    return {"link": link and _measured(link), **_expected(expected)}
 
 
 def _route(route: RouteReport, snapshot: Snapshot) -> Json:

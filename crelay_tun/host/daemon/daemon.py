@@ -10,7 +10,6 @@ import random
 import signal
 import sys
 import time
-from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import ExitStack
 
@@ -21,7 +20,7 @@ from crelay_tun.host.config.values import Endpoint, show_endpoint
 from crelay_tun.host.control import server as control_server
 from crelay_tun.host.control.serving import CpuAllowance, Listener, Mailbox
 from crelay_tun.host.control.snapshot import Snapshot
-from crelay_tun.host.control.views import Json, show_id
+from crelay_tun.host.control.views import show_id
 from crelay_tun.host.daemon.log import Log
 from crelay_tun.host.daemon.loop import Loop
 from crelay_tun.host.daemon.notify import notify, watchdog_interval
@@ -50,7 +49,7 @@ OVERLOADED = (
 )
 
 
-def _shed_start() -> None:
+def _free_startup_memory() -> None:
     """Give back the memory that starting took, and spare later collections what is left."""
     gc.collect()
     gc.freeze()
@@ -67,7 +66,7 @@ class Daemon:
         self._stopping = self._reloading = self._overloaded = False
         self._refused_reload: str | None = None
         self._waiting_for_restart: list[str] = []
-        self._exporter: Listener | None = None
+        self._web_server: Listener | None = None
         self._probes: dict[int, Future[float]] = {}  # by token; one for each control client at most
         self._wanted: frozenset[Network] = frozenset()
         self._watchdog_interval, self._watchdog_at = watchdog_interval(), 0.0
@@ -80,7 +79,7 @@ class Daemon:
             self._start(stack)
             self._announce()
             sys.setswitchinterval(SWITCH_SECONDS)
-            _shed_start()
+            _free_startup_memory()
             gc.set_threshold(GC_THRESHOLD)
             gc.enable()
             self._loop.run()
@@ -94,7 +93,7 @@ class Daemon:
         def reload(*_: object) -> None:
             self._reloading = True
 
-        signal.set_wakeup_fd(self._mailbox.bell, warn_on_full_buffer=False)
+        signal.set_wakeup_fd(self._mailbox.wake_fd, warn_on_full_buffer=False)
         signal.signal(signal.SIGTERM, stop)
         signal.signal(signal.SIGINT, stop)
         signal.signal(signal.SIGHUP, reload)
@@ -109,17 +108,17 @@ class Daemon:
         self._radios.start(config.radios, config.link_count > len(config.radios), "radio" not in self._source.flags)
         node_id = self._credentials.id or identity.choose_id(config, self._radios.hardware_addresses())
         self._tun.start(identity.ethernet_address(node_id), config.mtu, config.address)
-        self._keeper = InterfaceWatchdog(self._tun, config, self._log, self.allowance, self._mailbox.ring)
-        stack.callback(self._keeper.close)
+        self._interface_watchdog = InterfaceWatchdog(self._tun, config, self._log, self.allowance, self._mailbox.wake)
+        stack.callback(self._interface_watchdog.close)
 
         self._started = time.monotonic()
         self._node = Node(self._settings(node_id), self._started, random.Random(), os.urandom)
         self._loop = Loop(self._node, self._tun.fd, self._mailbox, self._attend)
         self._loop.use(self._radios.held)
-        self._sockets = Sockets(self._node.wires, self._loop, self._tun, self._log, self._mailbox.ring)
+        self._sockets = Sockets(self._node.wires, self._loop, self._tun, self._log, self._mailbox.wake)
         stack.callback(self._sockets.close)
         self._sockets.start(config)
-        self._mast = Diagnostics(self._node, self._loop, self._mailbox, config.interface, self._radios.statuses)
+        self.diagnostics = Diagnostics(self._node, self._loop, self._mailbox, config.interface, self._radios, self._log)
         self._serve_metrics(config.metrics)  # only now: they may be wanted on the mesh's own address
         stack.callback(self._serve_metrics, None)
         stack.callback(control_server.listen(config.interface, self, self._log).close)
@@ -137,11 +136,11 @@ class Daemon:
         notify("READY=1")
 
     def _serve_metrics(self, where: Endpoint | None) -> None:
-        if self._exporter:
-            self._exporter.close()
-            self._exporter = None
+        if self._web_server:
+            self._web_server.close()
+            self._web_server = None
         try:
-            self._exporter = web_server.listen(where, self, self._log) if where else None
+            self._web_server = web_server.listen(where, self, self._log) if where else None
         except UserError as error:
             if where != DEFAULT_METRICS:
                 raise
@@ -164,13 +163,13 @@ class Daemon:
                 waiting.set_result(answer.seconds)
         if node.overlay.routes != self._wanted:
             self._wanted = node.overlay.routes
-            self._keeper.want(self._wanted)
+            self._interface_watchdog.want(self._wanted)
         if now >= self._watchdog_at:  # sent from here, so that it stops if packets do
             notify("WATCHDOG=1")
             self._watchdog_at = now + self._watchdog_interval
-        self._mast.attend(now)
+        self.diagnostics.attend(now)
         self._sockets.tick(now)
-        self._loop.attend_at = min(self._watchdog_at, self._sockets.deadline, self._mast.deadline)
+        self._loop.attend_at = min(self._watchdog_at, self._sockets.deadline, self.diagnostics.deadline)
         if self._stopping:
             self._loop.running = False
         elif self._reloading:
@@ -179,7 +178,7 @@ class Daemon:
             self._loop.attend_at = now
 
     def _announced(self) -> tuple[Network, ...]:
-        return tuple(filter(self._keeper.findings.reachable.__contains__, self._config.announce))
+        return tuple(filter(self._interface_watchdog.findings.reachable.__contains__, self._config.announce))
 
     def _usable(self) -> tuple[Radio, ...]:
         return self._radios.usable(self._config.link_count > len(self._config.radios))
@@ -216,9 +215,9 @@ class Daemon:
         with ExitStack() as undo:
             change_radios = self._radios.prepare(new.radios, undo)
             change_wires = self._sockets.prepare(new, undo)
-            undo.callback(self._keeper.configure, old)
-            self._keeper.configure(new)
-            if new.metrics != old.metrics or not self._exporter:
+            undo.callback(self._interface_watchdog.configure, old)
+            self._interface_watchdog.configure(new)
+            if new.metrics != old.metrics or not self._web_server:
                 undo.callback(self._serve_metrics, old.metrics)
                 self._serve_metrics(new.metrics)
             undo.pop_all()
@@ -241,7 +240,7 @@ class Daemon:
             problems.append(self._refused_reload)
         return problems
 
-    # The rest is called by the control socket's and the exporter's threads.
+    # The rest is called by the control socket's and the web server's threads.
 
     def snapshot(self) -> Snapshot:
         """Call it inside the allowance."""
@@ -249,12 +248,12 @@ class Daemon:
         def gather() -> tuple[Report, Counters, frozenset[int], frozenset[int], float]:
             node, before = self._node, time.thread_time()
             report, counters = node.report(time.monotonic()), copy.deepcopy(node.counters)
-            in_use = node.overlay.in_use(time.monotonic())
+            in_use = node.overlay.receipts.in_use(time.monotonic())
             return report, counters, frozenset(node.overlay.undelivered), in_use, time.thread_time() - before
 
         report, counters, undelivered, in_use, seconds = self._mailbox.call(gather)
         self.allowance.charge(seconds)
-        config, findings = self._config, self._keeper.findings
+        config, findings = self._config, self._interface_watchdog.findings
         return Snapshot(
             config=config,
             fingerprints=self._fingerprints(),
@@ -264,7 +263,7 @@ class Daemon:
             wires=self._sockets.statuses,
             codec=backend.KERNEL,
             uptime=time.monotonic() - self._started,
-            metrics=show_endpoint(config.metrics) if config.metrics and self._exporter else None,
+            metrics=show_endpoint(config.metrics) if config.metrics and self._web_server else None,
             host_problems=(*findings.problems, *self._host_problems()),
             host_notes=(*self._waiting_for_restart, *findings.notes),
             undelivered=undelivered,
@@ -291,13 +290,6 @@ class Daemon:
             return None
         finally:
             self._probes.pop(token, None)
-
-    def speed(self, node: int, seconds: float, progress: Callable[[Json], None]) -> Json:
-        return self._mast.speed(node, seconds, progress)
-
-    def aim(self, node: str, viewer: bool = False) -> Json:
-        """A viewer may be anyone who can reach the live page."""
-        return self._mast.aim(node, viewer)
 
     def notice(self, news: bytes) -> None:
         def hand() -> str | None:

@@ -36,16 +36,16 @@ class Log:
                 self._left_out += 1
                 return
             self._credit -= 1
-            self._own_up()
+            self._report_left_out()
             self._put(text, warning)
 
     def close(self) -> None:
         with self._lock:
-            self._own_up()
+            self._report_left_out()
         self._lines.put(None)
         self._writer.join(1)
 
-    def _own_up(self) -> None:
+    def _report_left_out(self) -> None:
         if self._left_out:
             self._put(f"{self._left_out} log lines were left out", True)
             self._left_out = 0

@@ -2,11 +2,10 @@
 
 import io
 import math
-import select as selecting
-import time
 from collections.abc import Callable
 from os import write
-from time import sleep
+from select import select  # unlike epoll's and poll's, its timeout is not rounded up to a millisecond
+from time import monotonic, sleep
 from typing import Final
 
 from crelay_tun.host.control.serving import Mailbox
@@ -14,9 +13,6 @@ from crelay_tun.host.daemon.cpu_load import CpuLoad
 from crelay_tun.host.daemon.delivery_pacing import DeliveryPacing
 from crelay_tun.host.radio.radio import Radio
 from crelay_tun.protocol.node import Node
-
-select: Final = selecting.select  # unlike epoll's and poll's, its timeout is not rounded up to a millisecond
-monotonic: Final = time.monotonic
 
 TUN_BATCH: Final = 32  # packets a turn, so that a flood from the host leaves the radio and the timers their turns
 READ_BYTES: Final = 2400  # more than the largest MTU with Ethernet and VLAN headers
@@ -59,7 +55,7 @@ class Loop:
         """`post` is called after each poll, to send the datagrams that the node's wires have left."""
         self._post = post
 
-    def _on_air(self) -> list[tuple[int, int, Radio]]:
+    def _open_radios(self) -> list[tuple[int, int, Radio]]:
         found = []
         for index, radio in self._radios.items():
             fd = radio.fileno()
@@ -76,11 +72,11 @@ class Loop:
         if self._changed:
             self._attend(now)  # one has gone; or one has come, and may be another adapter with other limits
 
-    def _doze(self, airs: list[tuple[int, int, Radio]], others: list[int], gather: bool, wait: float) -> list[int]:
+    def _doze(self, radios: list[tuple[int, int, Radio]], others: list[int], gather: bool, wait: float) -> list[int]:
         """The descriptors to read afterwards; none if no radio has a lull. With `gather`, `others` wait too."""
         node, now, dozing = self._node, monotonic(), False
         watched: list[int] = []
-        for fd, index, radio in airs:
+        for fd, index, radio in radios:
             lull = node.lull(now, index)
             if lull:
                 dozing, wait = True, min(wait, lull)
@@ -94,7 +90,7 @@ class Loop:
             ready = select(watched, (), (), min(wait, slack))[0] + select(others, (), (), 0)[0]
         else:
             ready = select(watched + others, (), (), wait)[0]
-        for fd, _, radio in airs:
+        for fd, _, radio in radios:
             if radio.wake_fd in ready:
                 radio.drain_wake_socket()
             ready.append(fd)
@@ -102,28 +98,27 @@ class Loop:
 
     def run(self) -> None:
         node, tun, mailbox, readers = self._node, self._tun, self._mailbox, self._readers
-        overlay, deliveries, events = node.overlay, node.deliveries, node.events
-        questions, bell = overlay.speed.questions, mailbox.fd
+        overlay, deliveries = node.overlay, node.deliveries
         read = io.FileIO(tun, "r", closefd=False).read  # gives None when empty, where os.read would raise
-        routes, spacing = None, DeliveryPacing()
+        routes, pacing = None, DeliveryPacing()
         radios: list[Radio] = []
-        airs: list[tuple[int, int, Radio]] = []
+        open_radios: list[tuple[int, int, Radio]] = []
         links: list[int] = []
         watched: list[int] = []
         others: list[int] = []  # all but the radios
         busy = lively = fed = False  # `fed`: by the host or by wires, too fast to wake for each
         inputs, heard, echoes, rested = 0, 0, 0, 0.0
-        now: float = monotonic()
+        now = monotonic()
         counted_from = deadline = radios_due = now
 
         while self.running:
             if self._changed:
-                self._changed, radios, airs = False, list(self._radios.values()), self._on_air()
-                links = [*[air[0] for air in airs], *readers]
-                watched, others = [tun, bell, *links], [tun, bell, *readers]
+                self._changed, radios, open_radios = False, list(self._radios.values()), self._open_radios()
+                links = [*[fd for fd, _, _ in open_radios], *readers]
+                watched, others = [tun, mailbox.fd, *links], [tun, mailbox.fd, *readers]
             later = monotonic()
             wait = deadline - later
-            if not (lively and (ready := self._doze(airs, others, fed, max(0.0, wait)))):
+            if not (lively and (ready := self._doze(open_radios, others, fed, max(0.0, wait)))):
                 if busy and (nap := min(wait, now + node.slack(now) - later)) > 0:
                     if node.awaiting and links:
                         select(links, (), (), nap)
@@ -136,7 +131,7 @@ class Loop:
                 rested += min(now, deadline) - later
 
             backlog = False
-            for fd, index, radio in airs:
+            for fd, index, radio in open_radios:
                 if fd in ready:
                     for frame, signal_dbm, mbps, at, echo in radio.read():
                         then = min(now, max(then, at))  # the node's time never runs back, whatever the wall clock does
@@ -155,7 +150,7 @@ class Loop:
                 for _ in range(TUN_BATCH):
                     try:
                         packet = read(READ_BYTES)
-                    except OSError:  # deleted; the bell will ring when it has been made again
+                    except OSError:  # deleted; the mailbox wakes the loop when it has been made again
                         watched.remove(tun)
                         others.remove(tun)
                         break
@@ -165,9 +160,9 @@ class Loop:
                     inputs += 1
                 else:
                     backlog = True
-            if bell in ready:
+            if mailbox.fd in ready:
                 mailbox.serve()
-                self.attend_at = now  # a signal rings the same bell
+                self.attend_at = now  # a signal wakes the loop the same way
                 if tun not in watched:
                     watched.append(tun)
                     others.append(tun)
@@ -182,19 +177,21 @@ class Loop:
                     self._radios[index].write(frame, rate, now)
             if self._post is not None:
                 self._post()
-            for _ in range(spacing.allow(len(deliveries), now) if deliveries else 0):
+            for _ in range(pacing.allow(len(deliveries), now) if deliveries else 0):
                 try:
                     write(tun, deliveries.popleft())
                 except OSError:  # the interface is down, or this is no packet for it
                     node.counters.dropped["device"] += 1
 
-            if now >= self.attend_at or events or overlay.answers or questions or overlay.routes is not routes:
+            news = node.events or overlay.answers or overlay.speed.questions
+            if now >= self.attend_at or news or overlay.routes is not routes:
                 routes = overlay.routes
                 self._attend(now)
             radios_due = now if self._changed else math.inf
             for radio in radios:
                 radios_due = min(radios_due, radio.deadline)
-            deadline = now if backlog else min(min(node.deadline, spacing.deadline), min(radios_due, self.attend_at))
+            # mypyc inlines min() only for two arguments.
+            deadline = now if backlog else min(min(node.deadline, pacing.deadline), min(radios_due, self.attend_at))
             if now - counted_from >= BUSY_WINDOW:
                 busy = inputs + heard > BUSY_PER_SECOND * (now - counted_from)
                 lively = heard + echoes > LIVELY_PER_SECOND * (now - counted_from)

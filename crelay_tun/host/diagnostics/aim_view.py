@@ -37,14 +37,14 @@ def view(aiming: AimResult, devices: Mapping[int, str]) -> Json:
 def _way(way: AimDirection | None) -> Json | None:
     if way is None:
         return None
-    heard, prospect = way.hearing, way.prospect
+    heard, expected = way.stats, way.expected
     return {
         "signal_dbm": _rounded(heard.signal_dbm, 1),
         "snr": _rounded(heard.snr, 1),
         "lost": _rounded(heard.lost, 2),
         "damaged": round(heard.damaged, 2),
-        "rate": prospect.rate if prospect else None,
-        "goodput_mbps": round(prospect.goodput_mbps, 3) if prospect else None,
+        "rate": expected.rate if expected else None,
+        "goodput_mbps": round(expected.goodput_mbps, 3) if expected else None,
     }
 
 

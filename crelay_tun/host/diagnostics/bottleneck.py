@@ -37,7 +37,7 @@ class Bottleneck:
 @dataclass(frozen=True)
 class _Hop:
     ends: tuple[int, int]
-    exit: LinkCapacity
+    link: LinkCapacity
     used: float  # share of the time that its channel was in use, at the busier end
     others: float  # the part of that which was not the test's
     crowded: int  # the end that hears most of it
@@ -47,7 +47,7 @@ class _Usage:
     """One node's shares of the test's time."""
 
     def __init__(self, before: NodeStats, after: NodeStats, seconds: float) -> None:
-        self.exits, self.offered = after.exits, after.offered - before.offered
+        self.links, self.offered = after.links, after.offered - before.offered
         self.cpu = min(1.0, max(after.worked - before.worked, after.runnable - before.runnable) / seconds)
         # The answers span a little more than the load did. Other Wi-Fi went on meanwhile; the test's frames did not.
         span, earlier = max(seconds, after.clock - before.clock), {air.radio: air for air in before.airs}
@@ -64,8 +64,8 @@ class _Usage:
         }
 
 
-def path_of(source: int, source_vitals: NodeStats) -> list[int]:
-    return [source, *(node for node, how in source_vitals.route if how != node_stats.HELPER)]
+def path_of(source: int, source_stats: NodeStats) -> list[int]:
+    return [source, *(node for node, how in source_stats.route if how != node_stats.HELPER)]
 
 
 def find(
@@ -77,7 +77,7 @@ def find(
     own: int,
     name: Callable[[int], str],
 ) -> Bottleneck:
-    """From the vitals of the nodes on a path, before and after it carried so many bytes in so many seconds.
+    """From the stats of the nodes on a path, before and after it carried so many bytes in so many seconds.
 
     Of the bytes that the source's host sent meanwhile, up to `own` were the test's.
     """
@@ -87,8 +87,8 @@ def find(
     wired = {node for node, how in after[source].route if how == node_stats.WIRE}
     known = [hop for ends in pairwise(path) if (hop := _hop(ends, ends[1] in wired, nodes))]
     silent = [ends for ends in pairwise(path) if all(hop.ends != ends for hop in known)]
-    radios = [hop for hop in known if hop.exit.radio is not None]
-    wires = [hop for hop in known if hop.exit.radio is None]
+    radios = [hop for hop in known if hop.link.radio is not None]
+    wires = [hop for hop in known if hop.link.radio is None]
     used = max((hop.used for hop in radios), default=0.0)
 
     if (other := nodes[source].offered - own) > CROWDED * (carried + other):
@@ -107,23 +107,23 @@ def find(
         text = f"{name(silent[0][0])} did not say how it fares: it runs release 0.1, or the path changed meanwhile"
         return Bottleneck("unknown", None, text)
     if wires and used < (FULL_AIR + IDLE_AIR) / 2:
-        slowest = min(wires, key=lambda hop: hop.exit.expected)
+        slowest = min(wires, key=lambda hop: hop.link.expected)
         return Bottleneck("wire", slowest.ends, "the wire, or the network that it crosses, carries no more")
     return _on_the_air([hop for hop in radios if hop.used >= NEARLY * used], used, 8e-6 * carried / seconds, name)
 
 
 def _on_the_air(hops: list[_Hop], used: float, mbps: float, name: Callable[[int], str]) -> Bottleneck:
-    hop = min(hops, key=lambda hop: hop.exit.expected)
-    link, sender = hop.exit, name(hop.ends[0])
+    hop = min(hops, key=lambda hop: hop.link.expected)
+    link, sender = hop.link, name(hop.ends[0])
     expected = max(link.expected, mbps)  # the estimate of a new link is cautious
     quirks = [text.format(rate=link.rate) for flag, text in QUIRKS.items() if link.flags & flag]
     # This comes first: until a slow driver is found out, its frames' extra air looks like somebody else's.
-    if quirks and expected < NEARLY * link.sound:
-        text = f"the driver on {sender} {quirks[0]}, where the signal would allow {link.sound:.2g} Mbit/s"
+    if quirks and expected < NEARLY * link.ideal_driver:
+        text = f"the driver on {sender} {quirks[0]}, where the signal would allow {link.ideal_driver:.2g} Mbit/s"
         return Bottleneck("driver", hop.ends, f"{text}; see the hardware page")
     most = max(each.others for each in hops)
     if most >= CROWDED:
-        hop = min((each for each in hops if each.others >= NEARLY * most), key=lambda each: each.exit.expected)
+        hop = min((each for each in hops if each.others >= NEARLY * most), key=lambda each: each.link.expected)
         return Bottleneck(
             "busy",
             hop.ends,
@@ -158,10 +158,10 @@ def _hop(ends: tuple[int, int], wired: bool, nodes: Mapping[int, _Usage]) -> _Ho
     """Of several radios that reach the next node, the one that sent most stands for the hop."""
     if (sender := nodes.get(ends[0])) is None:
         return None
-    exits = [each for each in sender.exits if each.node == ends[1]]
+    links = [each for each in sender.links if each.node == ends[1]]
     if wired:
-        return next((_Hop(ends, each, 0.0, 0.0, ends[0]) for each in exits if each.radio is None), None)
-    ways = [(each, sender.airs[each.radio]) for each in exits if each.radio in sender.airs]
+        return next((_Hop(ends, each, 0.0, 0.0, ends[0]) for each in links if each.radio is None), None)
+    ways = [(each, sender.airs[each.radio]) for each in links if each.radio in sender.airs]
     if not ways:
         return None
     link, air = max(ways, key=lambda way: way[1].sent)

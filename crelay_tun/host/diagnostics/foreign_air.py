@@ -25,10 +25,6 @@ class ForeignAir:
         self._loop = loop
         self._sockets: dict[int, socket.socket] = {}
 
-    @property
-    def listening(self) -> bool:
-        return bool(self._sockets)
-
     def listen(self, interfaces: dict[int, str]) -> None:
         for index, interface in interfaces.items():
             if index not in self._sockets:

@@ -1,8 +1,8 @@
-"""This node's answer when a speed test asks how it fares."""
+"""This node's answer when a speed test asks for its statistics."""
 
 from collections.abc import Mapping
 
-from crelay_tun.protocol.diagnostics.link_capacity import prospect
+from crelay_tun.protocol.diagnostics.link_capacity import capacity
 from crelay_tun.protocol.diagnostics.speed import Question
 from crelay_tun.protocol.format import node_stats
 from crelay_tun.protocol.format.node_stats import AirUse, LinkCapacity, NodeStats
@@ -11,7 +11,7 @@ from crelay_tun.protocol.rates.curves import HIGHEST_DB
 from crelay_tun.protocol.report import AdapterReport, NeighbourReport
 from crelay_tun.protocol.settings import Radio
 
-MOST_EXITS = 12  # so that an answer fits a packet, beside eight radios and the longest route
+MOST_LINKS = 12  # so that an answer fits a packet, beside eight radios and the longest route
 
 
 def answer(node: Node, worked: float, runnable: float, foreign: Mapping[int, float], port: int, now: float) -> None:
@@ -25,8 +25,8 @@ def answer(node: Node, worked: float, runnable: float, foreign: Mapping[int, flo
     )
     while speed.questions:
         question = speed.questions.popleft()
-        exits = [
-            _wire_exit(each) if each.radio is None else _radio_exit(each, radios[each.radio], report.radios[each.radio])
+        links = [
+            _wire(each) if each.radio is None else _radio(each, radios[each.radio], report.radios[each.radio])
             for each in _asked(report.neighbours, question)
         ]
         steps: list[tuple[int, int]] = []
@@ -37,40 +37,40 @@ def answer(node: Node, worked: float, runnable: float, foreign: Mapping[int, flo
                     *zip(route.path[1:], hows, strict=False),
                     *((each, node_stats.HELPER) for each in route.helpers),
                 ]
-        told = port if question.asker == speed.serves else 0
-        found = NodeStats(now, worked, runnable, node.counters.bytes_sent, told, airs, tuple(steps), tuple(exits))
+        own_port = port if question.asker == speed.serves else 0
+        found = NodeStats(now, worked, runnable, node.counters.bytes_sent, own_port, airs, tuple(steps), tuple(links))
         speed.answer(question, node_stats.write(found), now)
 
 
 def _asked(neighbours: tuple[NeighbourReport, ...], question: Question) -> list[NeighbourReport]:
-    asked = [each for each in neighbours if each.id in question.nodes and each.prospect]
-    return sorted(asked, key=lambda each: -_expected(each))[:MOST_EXITS]
+    asked = [each for each in neighbours if each.id in question.nodes and each.expected]
+    return sorted(asked, key=lambda each: -_expected(each))[:MOST_LINKS]
 
 
 def _expected(neighbour: NeighbourReport) -> float:
-    return neighbour.prospect.goodput_mbps if neighbour.prospect else 0.0
+    return neighbour.expected.goodput_mbps if neighbour.expected else 0.0
 
 
-def _wire_exit(neighbour: NeighbourReport) -> LinkCapacity:
+def _wire(neighbour: NeighbourReport) -> LinkCapacity:
     mbps = _expected(neighbour)
     return LinkCapacity(neighbour.id, None, 0, None, mbps, mbps, mbps, "")
 
 
-def _radio_exit(neighbour: NeighbourReport, radio: Radio, link: AdapterReport) -> LinkCapacity:
+def _radio(neighbour: NeighbourReport, radio: Radio, link: AdapterReport) -> LinkCapacity:
     flags = (
         node_stats.FIXED * (len(radio.rates) == 1)
         | node_stats.STUCK * bool(link.stuck)
         | node_stats.SHORT_FRAMES * link.body_found
         | node_stats.FEWER_RATES * bool(link.ignored)
     )
-    told = neighbour.outbound.snr if neighbour.outbound else None
-    heard = neighbour.outbound if neighbour.outbound and told is not None else neighbour.inbound
+    reported_snr = neighbour.outbound.snr if neighbour.outbound else None
+    heard = neighbour.outbound if neighbour.outbound and reported_snr is not None else neighbour.inbound
     snr = HIGHEST_DB if heard.snr is None else heard.snr
     expected = _expected(neighbour)
     if link.body_found:  # routes are priced at the length that the settings allow
-        sizes = [prospect(radio.rates, body, snr, heard.fading).goodput_mbps for body in (link.body, radio.max_body)]
+        sizes = [capacity(radio.rates, body, snr, heard.fading).goodput_mbps for body in (link.body, radio.max_body)]
         expected *= sizes[0] / sizes[1] if sizes[1] else 1.0
-    strong = prospect(radio.rates, radio.max_body, HIGHEST_DB, 0.0).goodput_mbps
-    sound = prospect(radio.rates, radio.max_body, snr, heard.fading, heard.short_erasure).goodput_mbps
-    rate = neighbour.prospect.rate if neighbour.prospect else ""
-    return LinkCapacity(neighbour.id, radio.index, flags, told, expected, strong, sound, rate)
+    strong = capacity(radio.rates, radio.max_body, HIGHEST_DB, 0.0).goodput_mbps
+    ideal_driver = capacity(radio.rates, radio.max_body, snr, heard.fading, heard.short_erasure).goodput_mbps
+    rate = neighbour.expected.rate if neighbour.expected else ""
+    return LinkCapacity(neighbour.id, radio.index, flags, reported_snr, expected, strong, ideal_driver, rate)

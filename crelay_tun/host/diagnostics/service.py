@@ -11,12 +11,12 @@ from pathlib import Path
 from crelay_tun.host.control.serving import Mailbox
 from crelay_tun.host.control.views import Json
 from crelay_tun.host.daemon.loop import Loop
+from crelay_tun.host.daemon.radios import Radios
 from crelay_tun.host.diagnostics import aim_view, node_stats, tcp
 from crelay_tun.host.diagnostics.foreign_air import ForeignAir
 from crelay_tun.host.diagnostics.speed_test import STEP_SECONDS, SpeedTest
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.radio.settings import RadioStatus
-from crelay_tun.protocol.diagnostics.load import Load
+from crelay_tun.host.radio.settings import Log
 from crelay_tun.protocol.diagnostics.speed import MOST_SECONDS
 from crelay_tun.protocol.node import Node
 
@@ -26,14 +26,11 @@ MOST_LOOKS = 8  # different ones in that time, so that no number of viewers can 
 
 
 class Diagnostics:
-    def __init__(
-        self, node: Node, loop: Loop, mailbox: Mailbox, interface: str, radios: Callable[[], tuple[RadioStatus, ...]]
-    ) -> None:
-        self.deadline = inf
-        self._node, self._loop, self._mailbox, self._radios = node, loop, mailbox, radios
-        self._interface, self._others = interface, ForeignAir(loop)
-        self._served: Load | None = None  # the latest test of which this node was the far end
-        self._port = 0
+    def __init__(self, node: Node, loop: Loop, mailbox: Mailbox, interface: str, radios: Radios, log: Log) -> None:
+        self.deadline = self._foreign_until = inf
+        self._node, self._loop, self._mailbox, self._radios, self._log = node, loop, mailbox, radios, log
+        self._interface, self._foreign = interface, ForeignAir(loop)
+        self._far_end: tcp.FarEnd | None = None
         self._testing, self._looking = threading.Lock(), threading.Lock()
         self._looks: dict[tuple[str, bool], Json] = {}
         self._looked = -inf
@@ -41,17 +38,20 @@ class Diagnostics:
     def attend(self, now: float) -> None:
         """On the loop's thread: when the node has questions, and at `deadline`."""
         speed = self._node.overlay.speed
+        if self._far_end and speed.serves is None:
+            self._far_end.close()
+            self._far_end = None
         if speed.questions:
-            if (load := speed.load) and load is not self._served and speed.serves is not None:
-                self._served, self._port = load, tcp.serve(self._interface, load.token, lambda: speed.load is load)
-            self._others.listen({radio.index: radio.state.interface for radio in self._radios() if radio.state.up})
-            self.deadline = now + LISTEN_SECONDS
-            node_stats.answer(
-                self._node, self._loop.load.worked, _runnable_seconds(), self._others.seconds, self._port, now
-            )
-        elif now >= self.deadline:
-            self._others.close()
-            self.deadline = inf
+            if not self._far_end and speed.serves is not None:
+                with contextlib.suppress(OSError, RuntimeError):  # the test then goes without TCP
+                    self._far_end = tcp.FarEnd(self._interface, speed.served_token, self._log)
+            self._foreign.listen({r.index: r.state.interface for r in self._radios.statuses() if r.state.up})
+            self._foreign_until, port = now + LISTEN_SECONDS, self._far_end.port if self._far_end else 0
+            node_stats.answer(self._node, self._loop.load.worked, _runnable_seconds(), self._foreign.seconds, port, now)
+        elif now >= self._foreign_until:
+            self._foreign.close()
+            self._foreign_until = inf
+        self.deadline = now + tcp.LOOK_SECONDS if self._far_end else self._foreign_until
 
     def speed(self, goal: int, seconds: float, progress: Callable[[Json], None]) -> Json:
         """Blocks until the test is over. If `progress` raises, it ends at once."""
@@ -60,15 +60,15 @@ class Diagnostics:
         with contextlib.ExitStack() as stack:
             stack.callback(self._testing.release)
             dial = partial(tcp.Transfer, self._interface)
-            trial = self._mailbox.call(lambda: SpeedTest(self._node, goal, seconds, dial))
-            stack.callback(self._mailbox.call, lambda: trial.close(time.monotonic()))
-            while trial.result is None:
-                progress(self._mailbox.call(lambda: trial.step(time.monotonic())))
+            test = self._mailbox.call(lambda: SpeedTest(self._node, goal, seconds, dial))
+            stack.callback(self._mailbox.call, lambda: test.close(time.monotonic()))
+            while test.result is None:
+                progress(self._mailbox.call(lambda: test.step(time.monotonic())))
                 time.sleep(STEP_SECONDS)
-            return trial.result
+            return test.result
 
-    def aim(self, word: str, viewer: bool) -> Json:
-        """Callers share the answer, and must not change it."""
+    def aim(self, word: str, viewer: bool = False) -> Json:
+        """A viewer is anyone who can reach the live page. Callers share the answer, and must not change it."""
         with self._looking:
             if len(self._looks) >= MOST_LOOKS and (word, viewer) not in self._looks:
                 time.sleep(max(0.0, self._looked + LOOK_SECONDS - time.monotonic()))
@@ -76,7 +76,7 @@ class Diagnostics:
                 self._looks, self._looked = {}, time.monotonic()
             if (word, viewer) not in self._looks:
                 found = self._mailbox.call(lambda: self._node.aim.look(word, viewer, time.monotonic()))
-                devices = {radio.index: radio.settings.device for radio in self._radios()}
+                devices = {radio.index: radio.settings.device for radio in self._radios.statuses()}
                 self._looks[word, viewer] = aim_view.view(found, devices)
             return self._looks[word, viewer]
 

@@ -1,4 +1,4 @@
-"""A speed test as its asker runs it: load out, load in, and the vitals of the path before and after each.
+"""A speed test as its asker runs it: load out, load in, and the stats of the path before and after each.
 
 It never blocks, and reads no clock. It goes on only while it is stepped, so it cannot outlive its command.
 """
@@ -69,12 +69,12 @@ class SpeedTest:
         ways: Json = {}
         for way, source in ("out", self._me), ("in", self._goal):
             load = yield from self._open()
-            before = yield from self._census(load, (yield from self._census(load, {})))
+            before = yield from self._collect_stats(load, (yield from self._collect_stats(load, {})))
             transfer = yield from self._connect(load, before, way)
             if transfer is None and self._dial:  # that took time
-                self._dial, before = None, (yield from self._census(load, before))
+                self._dial, before = None, (yield from self._collect_stats(load, before))
             carried = yield from (self._by_tcp(way, transfer) if transfer else self._by_load(way, load))
-            after = yield from self._census(load, before)
+            after = yield from self._collect_stats(load, before)
             ways[way] = self._describe(source, carried, transfer is not None, before, after)
             until = self._now + (SETTLE_SECONDS if way == "out" else 0.0)
             while self._now < until:
@@ -101,13 +101,13 @@ class SpeedTest:
             "limit": {"cause": limit.cause, "from": hop[0], "to": hop[1], "text": limit.text},
         }
 
-    def _connect(self, load: Load, census: dict[int, NodeStats], way: str) -> Generator[None, None, Transfer | None]:
+    def _connect(self, load: Load, stats: dict[int, NodeStats], way: str) -> Generator[None, None, Transfer | None]:
         """None without an address in common, or if a firewall is in the way."""
         own, far = self._node.settings.addresses, self._members[self._goal].addresses
         address = next((str(each.ip) for each in far if any(each.ip in mine.network for mine in own)), None)
-        if not (self._dial and address and self._goal in census and census[self._goal].port):
+        if not (self._dial and address and self._goal in stats and stats[self._goal].port):
             return None
-        transfer = self._transfer = self._dial(address, census[self._goal].port, load.token, way == "out")
+        transfer = self._transfer = self._dial(address, stats[self._goal].port, load.token, way == "out")
         end = self._now + CONNECT_SECONDS
         while transfer.began is None:
             if transfer.failed or self._now > end:
@@ -183,8 +183,8 @@ class SpeedTest:
         seconds = last.last + offset - load.began if out else load.last - last.began - offset
         return _Carried(received * each, max(self._seconds, seconds), [s.round_trip for s in states[idle:loaded]])
 
-    def _census(self, load: Load, earlier: dict[int, NodeStats]) -> Generator[None, None, dict[int, NodeStats]]:
-        """The vitals of both ends, and of the nodes on the routes that those gave earlier."""
+    def _collect_stats(self, load: Load, earlier: dict[int, NodeStats]) -> Generator[None, None, dict[int, NodeStats]]:
+        """The stats of both ends, and of the nodes on the routes that those gave earlier."""
         ends = self._me, self._goal
         routes = [node for end in ends if end in earlier for node, _ in earlier[end].route]
         nodes = tuple(node for node in dict.fromkeys([*ends, *routes]) if node == self._me or node in self._members)

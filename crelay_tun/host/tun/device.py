@@ -48,7 +48,7 @@ class Tun:
         self._ethernet_address, self._mtu = b"", 0
         self._addresses: tuple[Interface, ...] = ()
         self._master = 0  # the bridge or VRF that the user has put it in
-        self._abroad = False  # the user has moved it to another namespace
+        self._moved_away = False  # the user has moved it to another namespace
         with contextlib.closing(self._make()) as device:
             self.fd = os.dup(device.fileno())
 
@@ -66,7 +66,7 @@ class Tun:
     @property
     def _kept(self) -> tuple[Interface, ...]:
         """The addresses of a bridge's port belong on the bridge, so the user may have moved them."""
-        return () if self._abroad or (self._tap and self._master) else self._addresses
+        return () if self._moved_away or (self._tap and self._master) else self._addresses
 
     def start(self, ethernet_address: bytes, mtu: int, addresses: tuple[Interface, ...]) -> None:
         """On return every address can be bound."""
@@ -87,9 +87,9 @@ class Tun:
     def damage(self, netlink: IPRoute, tables: KernelTables) -> str:
         """What another program has done to it, as the end of a sentence; empty if nothing. Additions are no damage."""
         link = self._link(netlink)
-        self._abroad = link is None and self._exists()
+        self._moved_away = link is None and self._exists()
         if link is None:
-            return "" if self._abroad else f"deleted {self.name}"
+            return "" if self._moved_away else f"deleted {self.name}"
         self._master = link.get_attr("IFLA_MASTER") or 0
         if link.get_attr("IFLA_IFNAME") != self.name:
             return f"renamed {self.name}"

@@ -12,7 +12,7 @@ _MANAGERS = {
 }
 
 
-def fight(interface: str, damage: str, seconds: float) -> str:
+def describe_conflict(interface: str, damage: str, seconds: float) -> str:
     running = processes.running()
     known = (f"it is probably {name}: {how}" for process, (name, how) in _MANAGERS.items() if process in running)
     advice = next(known, "`ip -ts monitor dev {}` shows when it happens").format(interface)

@@ -53,8 +53,8 @@ class Reachability:
                 routes = [route for route in routes if not is_default(route.network)]
         if any(route.kind == LOCAL or (route.kind == UNICAST and route.carrying) for route in routes):
             return None
-        if dark := [route.devices[0] for route in routes if route.kind == UNICAST]:
-            return f"{device_name(dark[0])} has no carrier; check its cable"
+        if no_carrier := [route.devices[0] for route in routes if route.kind == UNICAST]:
+            return f"{device_name(no_carrier[0])} has no carrier; check its cable"
         return "this host has no route to it outside the mesh; see `ip route`"
 
 

@@ -9,10 +9,11 @@ import time
 from collections.abc import Callable, Collection, Iterable
 from ipaddress import ip_address
 
+from crelay_tun.host.config.config import Config
 from crelay_tun.host.config.values import Check
 from crelay_tun.host.tun.kernel_tables import FAMILIES
 from crelay_tun.protocol.endpoint.headers import checksum
-from crelay_tun.protocol.settings import Interface, Network
+from crelay_tun.protocol.settings import Network
 
 ROUND_SECONDS = 2.0  # between tries, and the wait for an answer
 FAILURES = 4  # rounds in a row with no answer, so that an uplink that loses a tenth is seldom given up
@@ -33,19 +34,13 @@ def by_prefix(checks: Iterable[Check], announce: Collection[Network]) -> dict[Ne
 class UplinkChecker:
     """A thread for one configuration. It calls `changed` when `silent` has."""
 
-    def __init__(
-        self,
-        checks: dict[Network, list[Check]],
-        mesh: tuple[Interface, ...],
-        silent: Iterable[Network],
-        changed: Callable[[], None],
-    ) -> None:
-        self.checks = checks
-        self.silent = frozenset(silent) & checks.keys()  # replaced whole, so any thread may read it
-        self._mesh = {address.ip for address in mesh}
+    def __init__(self, config: Config, silent: Iterable[Network], changed: Callable[[], None]) -> None:
+        self.checks = by_prefix(config.announce_check, config.announce)
+        self.silent = frozenset(silent) & self.checks.keys()  # replaced whole, so any thread may read it
+        self._mesh = {address.ip for address in config.address}
         self._changed = changed
         self._closed = threading.Event()
-        if checks:
+        if self.checks:
             threading.Thread(target=self._run, name="checks", daemon=True).start()
 
     def close(self) -> None:
@@ -90,29 +85,29 @@ class UplinkChecker:
 
     def _through_mesh(self, check: Check) -> bool:
         """Another gateway's answer would say nothing of this one. Connecting a UDP socket sends nothing."""
-        with socket.socket(FAMILIES[check.address.version], socket.SOCK_DGRAM) as trial:
-            trial.connect((str(check.address), check.port or 9))
-            return ip_address(trial.getsockname()[0]) in self._mesh
+        with socket.socket(FAMILIES[check.address.version], socket.SOCK_DGRAM) as probe:
+            probe.connect((str(check.address), check.port or 9))
+            return ip_address(probe.getsockname()[0]) in self._mesh
 
 
 def _ask(check: Check, token: bytes, stack: contextlib.ExitStack) -> socket.socket:
     family, (protocol, request, _) = FAMILIES[check.address.version], _ECHO[check.address.version]
     kind = (socket.SOCK_RAW, protocol) if check.port is None else (socket.SOCK_STREAM, 0)
-    line = stack.enter_context(socket.socket(family, *kind))
-    line.setblocking(False)
+    sock = stack.enter_context(socket.socket(family, *kind))
+    sock.setblocking(False)
     with contextlib.suppress(BlockingIOError):
-        line.connect((str(check.address), check.port or 0))
+        sock.connect((str(check.address), check.port or 0))
     if check.port is None:
         head = bytes([request, 0])
-        line.send(head + checksum(head + token) + token)  # for IPv6 the kernel puts in its own checksum
-    return line
+        sock.send(head + checksum(head + token) + token)  # for IPv6 the kernel puts in its own checksum
+    return sock
 
 
-def _is_reply(line: socket.socket, token: bytes) -> bool:
+def _is_reply(sock: socket.socket, token: bytes) -> bool:
     try:
-        packet = line.recv(256)
+        packet = sock.recv(256)
     except OSError:
         return False
-    version = 4 if line.family == socket.AF_INET else 6
+    version = 4 if sock.family == socket.AF_INET else 6
     message = packet[4 * (packet[0] & 15) :] if version == 4 else packet
     return message[4:] == token and message[0] == _ECHO[version][2]

@@ -18,18 +18,18 @@ from pyroute2 import IPRoute
 from crelay_tun.host.config.config import Config
 from crelay_tun.host.control.serving import CpuAllowance
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.tun import network_managers
 from crelay_tun.host.tun.device import Tun
 from crelay_tun.host.tun.kernel_tables import KernelChanges, KernelTables, device_towards
+from crelay_tun.host.tun.network_managers import describe_conflict
 from crelay_tun.host.tun.reachability import Reachability, overlaps
 from crelay_tun.host.tun.routes import KernelRoutes
-from crelay_tun.host.tun.uplink_checks import UplinkChecker, by_prefix
+from crelay_tun.host.tun.uplink_checks import UplinkChecker
 from crelay_tun.protocol.settings import Network
 
 SETTLE_SECONDS = 0.1  # changes come in bursts
 RETRY_SECONDS = 2.0  # after the kernel has refused something
-PROMPT_REPAIRS = 10  # in a row; after them another program is taken to be fighting back
-FIGHT_SECONDS = 30.0  # between repairs then; each such span also earns a prompt one back
+PROMPT_REPAIRS = 10  # in a row; after them another program is taken to be undoing them
+CONFLICT_SECONDS = 30.0  # between repairs then; each such span also earns a prompt one back
 
 
 @dataclass(frozen=True)
@@ -55,22 +55,22 @@ class InterfaceWatchdog:
         self._config, self._wanted = config, frozenset[Network]()
         self._routes, self._reach = KernelRoutes(log), Reachability()
         self._changes = KernelChanges()
-        self._bell = os.eventfd(0, os.EFD_CLOEXEC)
+        self._wake_fd = os.eventfd(0, os.EFD_CLOEXEC)
         self._lock = threading.Lock()  # over the interface, which a reload changes too
         self._closed = False
-        self._checker = UplinkChecker(by_prefix(config.announce_check, config.announce), config.address, (), self._ring)
+        self._checker = UplinkChecker(config, (), self._recheck)
         self._owed_until = -math.inf  # when all prompt repairs will have been earned back
-        self._retry_at = self._fight_until = -math.inf
-        self._fight = self._failure = ""
+        self._retry_at = self._conflict_until = -math.inf
+        self._conflict = self._failure = ""
         self._clashes: list[str] = []
         with IPRoute() as netlink:  # now, so that nothing out of reach is ever announced
-            self._look(netlink)
-        threading.Thread(target=self._run, name="keeper", daemon=True).start()
+            self._check(netlink)
+        threading.Thread(target=self._run, name="interface", daemon=True).start()
 
     def want(self, routes: frozenset[Network]) -> None:
         """The networks of other nodes that the kernel should route into the mesh."""
         self._wanted = routes
-        self._ring()
+        self._recheck()
 
     def configure(self, config: Config) -> None:
         """On a UserError, call it again with the old one."""
@@ -78,9 +78,8 @@ class InterfaceWatchdog:
             old, self._config = self._config, config
             self._reach.keep(config.announce)
             self._checker.close()
-            checks = by_prefix(config.announce_check, config.announce)
-            self._checker = UplinkChecker(checks, config.address, self._checker.silent, self._ring)
-            self._ring()
+            self._checker = UplinkChecker(config, self._checker.silent, self._recheck)
+            self._recheck()
             if (config.mtu, config.address) != (old.mtu, old.address):
                 self._tun.change(config.mtu, config.address)
 
@@ -88,10 +87,10 @@ class InterfaceWatchdog:
         with self._lock:
             self._closed = True
         self._checker.close()
-        self._ring()
+        self._recheck()
 
-    def _ring(self) -> None:
-        os.eventfd_write(self._bell, 1)
+    def _recheck(self) -> None:
+        os.eventfd_write(self._wake_fd, 1)
 
     def _run(self) -> None:
         with contextlib.closing(self._changes), IPRoute() as netlink:
@@ -101,42 +100,44 @@ class InterfaceWatchdog:
                 with self._allowance, self._lock:
                     if self._closed:
                         return
-                    due = self._look(netlink)
+                    due = self._check(netlink)
 
     def _wait(self, due: float) -> None:
         while (left := due - time.monotonic()) > 0:
-            ready = select.select([self._changes.fileno(), self._bell], [], [], None if left == math.inf else left)[0]
-            if self._bell in ready:
-                os.eventfd_read(self._bell)
+            ready = select.select([self._changes.fileno(), self._wake_fd], [], [], None if left == math.inf else left)[
+                0
+            ]
+            if self._wake_fd in ready:
+                os.eventfd_read(self._wake_fd)
                 return
             if ready and self._changes.drain(self._tun.index):
                 time.sleep(SETTLE_SECONDS)
                 self._changes.drain(self._tun.index)
                 return
 
-    def _look(self, netlink: IPRoute) -> float:
+    def _check(self, netlink: IPRoute) -> float:
         """Returns when to look again, even if nothing changes."""
         now = time.monotonic()
         try:
             tables = KernelTables.read(netlink)
             damage = self._tun.damage(netlink, tables) or self._routes.damage(tables, self._tun.index)
-            due = max(self._retry_at, self._owed_until - (PROMPT_REPAIRS - 1) * FIGHT_SECONDS)
+            due = max(self._retry_at, self._owed_until - (PROMPT_REPAIRS - 1) * CONFLICT_SECONDS)
             held_back = bool(damage) and now < due
             if not damage:
-                self._failure, due = "", self._fight_until if now < self._fight_until else math.inf
+                self._failure, due = "", self._conflict_until if now < self._conflict_until else math.inf
             elif not held_back:
                 self._repair(netlink, damage, now)
                 tables, due = KernelTables.read(netlink), now + RETRY_SECONDS
             elif not self._failure:
-                self._fight_until = due + 2 * FIGHT_SECONDS
-                self._fight = self._fight or network_managers.fight(self._config.interface, damage, FIGHT_SECONDS)
-            if now >= self._fight_until:
-                self._fight = ""
+                self._conflict_until = due + 2 * CONFLICT_SECONDS
+                self._conflict = self._conflict or describe_conflict(self._config.interface, damage, CONFLICT_SECONDS)
+            if now >= self._conflict_until:
+                self._conflict = ""
             if self._failure or not held_back:
                 self._routes.synchronise(netlink, self._wanted, tables, self._tun.index)
             self._publish(netlink, tables, bool(damage))
-        except Exception as error:  # were this thread to end, the node would look healthy while nobody kept it
-            problem = f"cannot read the kernel's tables ({error!r}), so the interface is not kept; trying again"
+        except Exception as error:  # if this thread ended, the node would look healthy and repair nothing
+            problem = f"cannot read the kernel's tables ({error!r}), so the interface is not watched; trying again"
             if problem not in self.findings.problems:
                 self._log(problem, True)
             self.findings = replace(self.findings, problems=(problem,))
@@ -151,14 +152,14 @@ class InterfaceWatchdog:
             self._retry_at = now + RETRY_SECONDS
         else:
             self._failure = ""
-            self._owed_until = max(self._owed_until, now) + FIGHT_SECONDS
-            if not self._fight:
+            self._owed_until = max(self._owed_until, now) + CONFLICT_SECONDS
+            if not self._conflict:
                 self._log(f"another program has {damage}; that is put right", True)
         self._wake()
 
     def _publish(self, netlink: IPRoute, tables: KernelTables, damaged: bool) -> None:
         config, index, before = self._config, self._tun.index, self.findings
-        problems, notes = [text for text in (self._failure, self._fight) if text], list(self._routes.notes)
+        problems, notes = [text for text in (self._failure, self._conflict) if text], list(self._routes.notes)
         reachable = set()
         for prefix in config.announce:
             obstacle = self._reach.obstacle(prefix, tables, index)

@@ -1,6 +1,6 @@
 """Keeps every open page fresh, from one thread, at a cost that does not grow with their number.
 
-A page holds one connection, which carries lines of JSON: the picture, the meter, and the pace to expect. Each line is
+A page holds one connection, which carries lines of JSON: the mesh, the meter, and the pace to expect. Each line is
 made and compressed once for all. A page that falls behind misses lines; none is queued.
 """
 
@@ -20,13 +20,13 @@ from crelay_tun.host.control.snapshot import Snapshot
 from crelay_tun.host.errors import UserError
 from crelay_tun.host.web import air_budget as air
 from crelay_tun.host.web import http as web
-from crelay_tun.host.web.page_data import picture
+from crelay_tun.host.web.page_data import mesh_data
 
 MAX_VIEWERS = 32
 MAX_TARGETS = 4  # nodes that viewers aim at; each costs the loop a call in every tick
 TICK_SECONDS = 0.2  # between readings of the meter
-PICTURE_SECONDS = 1.0  # between pictures, at least
-PICTURE_SHARE = 0.01  # of one core: the pictures of a large mesh come less often
+MESH_SECONDS = 1.0  # between updates of the mesh, at least
+MESH_SHARE = 0.01  # of one core: the updates of a large mesh come less often
 LOCATE_SECONDS = 5.0  # between looks at how far a viewer is: paths change
 GONE_SECONDS = 30  # for which a viewer may acknowledge nothing, as a phone does that has left
 
@@ -51,7 +51,7 @@ class _Viewer:
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 1)  # writable only when all is under way
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, GONE_SECONDS * 1000)
         self.unsent = web.head(HTTPStatus.OK, _FIELDS) + _GZIP_HEADER  # one update at most
-        self.picture = b""  # the last that it was given
+        self.mesh_line = b""  # the last that it was given
         self.pace: tuple[int, bool] | None = None
         self.packet_seconds = 0.0  # of air, for a full packet to reach it
         self.served = 0.0
@@ -76,9 +76,9 @@ class Feed:
         self._running = self._closed = False
         self._snapshot: Snapshot | None = None
         self._traffic: float | None = None
-        self._picture = b""
-        self._picture_due = self._air_due = 0.0
-        self._picture_seconds = PICTURE_SECONDS
+        self._mesh_line = b""
+        self._mesh_due = self._air_due = 0.0
+        self._mesh_seconds = MESH_SECONDS
 
     def admit(self, client: socket.socket, target: str) -> None:
         """Takes a copy of the connection. `target` names a node to aim at, or is empty."""
@@ -134,27 +134,27 @@ class Feed:
         for each in ready:
             each.locate(snapshot)
         targets = {each.target for each in ready if each.target}
-        meters = {target: _line(aim=self._daemon.aim(target, viewer=True)) for target in targets}
+        meters = {target: _line(aim=self._daemon.diagnostics.aim(target, viewer=True)) for target in targets}
         # The longest that it may take to give every viewer across the mesh its turn.
-        round_seconds = sum(air.rest_after(len(self._picture), each.packet_seconds, self._traffic) for each in viewers)
+        cycle = sum(air.rest_after(len(self._mesh_line), each.packet_seconds, self._traffic) for each in viewers)
         for each in sorted(ready, key=lambda each: each.served):
-            self._serve(each, meters.get(each.target, b""), round_seconds)
+            self._serve(each, meters.get(each.target, b""), cycle)
 
     def _look(self) -> Snapshot:
-        """Makes a new picture, if one is due."""
-        if self._snapshot is None or time.monotonic() >= self._picture_due:
+        """Makes a new line for the mesh, if one is due."""
+        if self._snapshot is None or time.monotonic() >= self._mesh_due:
             allowance = self._daemon.allowance
             with allowance:
                 others, began = allowance.spent, time.thread_time()
                 before, self._snapshot = self._snapshot, self._daemon.snapshot()
                 self._traffic = air.packets_per_second(before, self._snapshot)
-                self._picture = _line(mesh=picture(self._snapshot))
+                self._mesh_line = _line(mesh=mesh_data(self._snapshot))
                 seconds = allowance.spent - others + time.thread_time() - began
-            self._picture_seconds = max(PICTURE_SECONDS, seconds / PICTURE_SHARE)
-            self._picture_due = time.monotonic() + self._picture_seconds - TICK_SECONDS / 2
+            self._mesh_seconds = max(MESH_SECONDS, seconds / MESH_SHARE)
+            self._mesh_due = time.monotonic() + self._mesh_seconds - TICK_SECONDS / 2
         return self._snapshot
 
-    def _serve(self, viewer: _Viewer, meter: bytes, round_seconds: float) -> None:
+    def _serve(self, viewer: _Viewer, meter: bytes, cycle: float) -> None:
         now = time.monotonic()
         new = viewer.pace is None  # and is told at once how long it may have to wait
         if viewer.unsent and not new:
@@ -162,17 +162,17 @@ class Feed:
             return
         update = b""
         if not viewer.packet_seconds or now >= self._air_due:
-            update = meter if viewer.picture is self._picture else self._picture + meter
+            update = meter if viewer.mesh_line is self._mesh_line else self._mesh_line + meter
         if update:
-            viewer.picture, viewer.served = self._picture, now
+            viewer.mesh_line, viewer.served = self._mesh_line, now
             if viewer.packet_seconds:
                 rest = air.rest_after(len(update), viewer.packet_seconds, self._traffic)
                 self._air_due = max(self._air_due, now - TICK_SECONDS) + rest
         elif not new:
             return
-        wait = max(round_seconds, self._air_due - now) if viewer.packet_seconds else 0.0
+        wait = max(cycle, self._air_due - now) if viewer.packet_seconds else 0.0
         # Twice the wait, since other traffic may start; the page connects anew if even that passes.
-        pace = math.ceil(self._picture_seconds + 2 * wait), wait > PICTURE_SECONDS
+        pace = math.ceil(self._mesh_seconds + 2 * wait), wait > MESH_SECONDS
         if pace != viewer.pace:
             viewer.pace, update = pace, _line(within=pace[0], slowed=pace[1]) + update
         viewer.unsent += update

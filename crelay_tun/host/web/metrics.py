@@ -141,7 +141,7 @@ def _heard(prefix: str, labels: str, reports: Mapping[tuple[str, ...], Neighbour
     yield _gauge(f"{prefix}_rate_bytes_per_second", "The 802.11 rate at which it is heard.", labels, rates)
     ratios = ((who, link.snr) for who, link in ways)
     yield _gauge(f"{prefix}_snr_db", "Mean signal over the noise, as damage shows it.", f"{labels} direction", ratios)
-    goodputs = ((who, n.prospect.goodput_mbps * 1e6 / 8) for who, n in rows if n.prospect)
+    goodputs = ((who, n.expected.goodput_mbps * 1e6 / 8) for who, n in rows if n.expected)
     yield _gauge(f"{prefix}_goodput_bytes_per_second", "What the way out should carry alone.", labels, goodputs)
     silences = ((who, n.silent_seconds) for who, n in rows)
     yield _gauge(f"{prefix}_silent_seconds", "Time since it was last heard.", labels, silences)

@@ -6,11 +6,11 @@ from crelay_tun import __version__
 from crelay_tun.host.control.snapshot import Snapshot
 from crelay_tun.host.control.views import Json, show_id
 from crelay_tun.host.radio.settings import RadioStatus
-from crelay_tun.protocol.report import ChannelReport, ExpectedGoodput, goodput_mbps
-from crelay_tun.protocol.view import Reception, Wired
+from crelay_tun.protocol.report import ChannelReport, ExpectedGoodput, wire_as_link
+from crelay_tun.protocol.view import Reception
 
 
-def picture(snapshot: Snapshot) -> Json:
+def mesh_data(snapshot: Snapshot) -> Json:
     """Nodes refer to each other by their place in `nodes`, where this one is first."""
     report, counters = snapshot.report, snapshot.counters
     # A neighbour that does not hear this node has no route, and is just the one to aim at.
@@ -58,36 +58,32 @@ def _ways(snapshot: Snapshot) -> Iterator[tuple[int, int, list[object]]]:
     """Each direction of each link. This node's own are as it measures them now; the others, as they were flooded."""
     report, me = snapshot.report, snapshot.report.me.id
     # Where every node has just one radio, the report does not tell links apart.
-    channels = report.channels or (() if report.wired else (ChannelReport({}, report.links, report.prospects),))
+    channels = report.channels or (() if report.wired else (ChannelReport({}, report.links, report.expected),))
     for each in report.neighbours:
         over, via = snapshot.link_of(each)
         if over == "wire":
             back = report.wired.get((each.id, me))
-            prospect = _wire_prospect(back) if back else None
+            expected = wire_as_link(back)[1] if back else None
         else:
             own = [channel for channel in channels if not channel.radios or channel.radios.get(me) == each.radio]
-            prospect = own[0].prospects.get((each.id, me)) if own else None
-        yield each.id, me, [over == "wire", via, *_figures(each.inbound, prospect)]
+            expected = own[0].expected.get((each.id, me)) if own else None
+        yield each.id, me, [over == "wire", via, *_figures(each.inbound, expected)]
         if each.outbound:
-            yield me, each.id, [over == "wire", via, *_figures(each.outbound, each.prospect)]
+            yield me, each.id, [over == "wire", via, *_figures(each.outbound, each.expected)]
     for number, channel in enumerate(sorted(channels, key=lambda each: sorted(each.radios.items())), 1):
         via = f"air {number}" if len(channels) > 1 else ""
         for ends, link in channel.links.items():
             if me not in ends:
-                yield *ends, [False, via, *_figures(link, channel.prospects.get(ends))]
+                yield *ends, [False, via, *_figures(link, channel.expected.get(ends))]
     for ends, wire in report.wired.items():
         if me not in ends:
-            yield *ends, [True, "", *_figures(Reception(wire.loss, 0.0, 0.0, wire.loss), _wire_prospect(wire))]
+            yield *ends, [True, "", *_figures(*wire_as_link(wire))]
 
 
-def _wire_prospect(wire: Wired) -> ExpectedGoodput:
-    return ExpectedGoodput("", goodput_mbps(wire.seconds))
-
-
-def _figures(link: Reception, prospect: ExpectedGoodput | None) -> list[object]:
+def _figures(link: Reception, expected: ExpectedGoodput | None) -> list[object]:
     return [
-        prospect and prospect.rate,
-        prospect and round(prospect.goodput_mbps, 2),
+        expected and expected.rate,
+        expected and round(expected.goodput_mbps, 2),
         round(link.damaged, 2),
         round(link.erasure, 2),
         None if link.snr is None else round(link.snr),

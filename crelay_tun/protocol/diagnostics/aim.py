@@ -14,7 +14,7 @@ from math import inf
 from typing import Final
 
 from crelay_tun.protocol.diagnostics.aim_nonces import AimNonces
-from crelay_tun.protocol.diagnostics.aim_result import AimDirection, AimResult, way
+from crelay_tun.protocol.diagnostics.aim_result import AimDirection, AimResult, direction
 from crelay_tun.protocol.diagnostics.aim_target import call_for, calls_of
 from crelay_tun.protocol.diagnostics.recent_signal import BEACON_HOLD, HELLO_HOLD, RecentSignal
 from crelay_tun.protocol.endpoint import packet_kinds
@@ -40,14 +40,14 @@ BUSY_SECONDS: Final = 2.0  # after a long frame
 UNPROVEN_GAP: Final = 1.0  # seconds between beacons for calls that may be recordings
 ROUTED_COSTS: Final = 40  # full packets' time between beacons along a route: each way takes about 1% of its air
 ROUTED_GAP: Final = 2.0  # seconds, at most
-OLD_SECONDS: Final = 4.0  # after which a node that is heard and called by a route, and sends no beacon, knows of none
+OLD_SECONDS: Final = 4.0  # after which a node that is heard and called by a route, and sends no beacon, is release 0.1
 SEEK_GAP: Final = 1.0  # seconds between searches of all known nodes for one that has not answered
-MOST_WATCHED, MOST_VIEWED = 4, 2  # nodes; and those of them that viewers, who may be anyone, can choose
-MOST_KNOWN: Final = 128  # nodes, and sights of them
+MOST_WATCHED, MOST_VIEWED = 4, 2  # nodes; and how many of them the live page, which anyone may open, can choose
+MOST_KNOWN: Final = 128  # nodes, and records of their signal
 LEVEL: Final = 6  # of protection, so that a beacon can be read however damaged
 SAMPLE: Final = bytes(range(200))  # enough data for damage to be measured
 PROBES: Final = 5  # between two beacons, for a node whose driver gives no signal; their rates are fast
-PROBE_SPREAD: Final = 4.0  # dB about a node's signal, within which the cliff of a probing beacon's rate is drawn
+PROBE_SPREAD: Final = 4.0  # dB: the spread around a node's SNR from which a probe's rate is chosen
 _HELLO_BYTES: Final = 13  # of a node whose rate is fixed
 
 
@@ -58,7 +58,7 @@ class _Watched:
         self.until = self.sought_at = -inf
 
 
-class _Other:
+class _Remote:
     def __init__(self) -> None:
         self.name, self.nonce, self.call = "", bytes(beacons.NONCE_BYTES), 0
         self.called_at = self.fresh_at = -inf  # its latest call, and its latest fresh beacon
@@ -81,9 +81,9 @@ class Aim:
     ) -> None:
         self._mesh, self._endpoint, self._rng, self._roster = mesh, endpoint, rng, roster
         self._watched: dict[int, _Watched] = {}  # by call
-        self._others: dict[int, _Other] = {}  # by id
-        self._sights: dict[tuple[int, int], RecentSignal] = {}  # by radio and label
-        self._dues: dict[int, float] = {}  # this and the next three are by radio
+        self._remotes: dict[int, _Remote] = {}  # by id
+        self._recent: dict[tuple[int, int], RecentSignal] = {}  # by radio and label
+        self._due: dict[int, float] = {}  # this and the next three are by radio
         self._numbers: dict[int, int] = {}
         self._busy_at: dict[int, float] = {}
         self._probed: dict[int, int] = {}
@@ -96,12 +96,12 @@ class Aim:
         self._settings = settings
         self._radios = {radio.index: radio for radio in radios}
         self._own_calls = calls_of(self._roster, settings.id, settings.name, settings.addresses)
-        self._dues = {index: due for index, due in self._dues.items() if index in self._radios}
+        self._due = {index: due for index, due in self._due.items() if index in self._radios}
 
     def tables(self) -> dict[str, tuple[int, int]]:
-        return {"aim_sights": (max(len(self._sights), len(self._others)), MOST_KNOWN)}
+        return {"aim_sights": (max(len(self._recent), len(self._remotes)), MOST_KNOWN)}
 
-    # The one who watches.
+    # The node that watches.
 
     def look(self, word: str, viewer: bool, now: float) -> AimResult:
         """How this node and the one that the word stands for hear each other. Beacons flow while looks go on."""
@@ -117,16 +117,16 @@ class Aim:
         self._run_until(watched.until, now)
         if watched.node is None and now - watched.sought_at >= SEEK_GAP:
             watched.node, watched.sought_at = self._find(call), now
-        heard = {sight.node for sight in self._sights.values() if now - sight.heard < HELLO_HOLD}
+        heard = {recent.node for recent in self._recent.values() if now - recent.heard < HELLO_HOLD}
         strangers = tuple(sorted(node for node in heard if node != watched.node and not self._name(node)))
         if watched.node is None:
             return AimResult("unheard", None, "", {}, strangers)
-        links = {index: self._ways(watched.node, index, now) for index in self._radios}
+        links = {index: self._directions(watched.node, index, now) for index in self._radios}
         links = {index: ways for index, ways in links.items() if ways[0] or ways[1]}
         state = "one-way" if links else "unheard"
         if any(ways[0] and ways[1] for ways in links.values()):
             state = "both"
-        elif links and now - self._other(watched.node).unanswered_from > OLD_SECONDS:
+        elif links and now - self._remote(watched.node).unanswered_from > OLD_SECONDS:
             state = "old"
         return AimResult(state, watched.node, self._name(watched.node), links, strangers)
 
@@ -134,29 +134,29 @@ class Aim:
         for node, member in self._mesh.members.items():
             if call in calls_of(self._roster, node, member.name, member.addresses):
                 return node
-        heard = [sight.node for sight in self._sights.values()]
+        heard = [recent.node for recent in self._recent.values()]
         return next((node for node in heard if call in calls_of(self._roster, node, self._name(node), ())), None)
 
     def _name(self, node: int) -> str:
         if node in self._mesh.members:
             return self._mesh.members[node].name
-        return self._others[node].name if node in self._others else ""
+        return self._remotes[node].name if node in self._remotes else ""
 
-    def _ways(self, node: int, index: int, now: float) -> tuple[AimDirection | None, AimDirection | None]:
-        radio, sight, told = self._radios[index], self._sight(node, index), self._other(node).told.get(index)
-        inward = way(sight.hearing(now), sight.rates or radio.rates, DEFAULT_BODY) if sight else None
-        return inward, way(told[0], radio.rates, radio.max_body) if told and now < told[1] else None
+    def _directions(self, node: int, index: int, now: float) -> tuple[AimDirection | None, AimDirection | None]:
+        radio, recent, told = self._radios[index], self._recent_signal(node, index), self._remote(node).told.get(index)
+        inward = direction(recent.stats(now), recent.rates or radio.rates, DEFAULT_BODY) if recent else None
+        return inward, direction(told[0], radio.rates, radio.max_body) if told and now < told[1] else None
 
-    def _sight(self, node: int, index: int) -> RecentSignal | None:
-        found = [sight for key, sight in self._sights.items() if key[0] == index and sight.node == node]
-        return max(found, key=lambda sight: sight.heard) if found else None
+    def _recent_signal(self, node: int, index: int) -> RecentSignal | None:
+        found = [recent for key, recent in self._recent.items() if key[0] == index and recent.node == node]
+        return max(found, key=lambda recent: recent.heard) if found else None
 
-    def _other(self, node: int) -> _Other:
-        if node not in self._others:
-            if len(self._others) >= MOST_KNOWN:
-                del self._others[min(self._others, key=lambda known: self._others[known].fresh_at)]
-            self._others[node] = _Other()
-        return self._others[node]
+    def _remote(self, node: int) -> _Remote:
+        if node not in self._remotes:
+            if len(self._remotes) >= MOST_KNOWN:
+                del self._remotes[min(self._remotes, key=lambda known: self._remotes[known].fresh_at)]
+            self._remotes[node] = _Remote()
+        return self._remotes[node]
 
     # What comes in.
 
@@ -174,39 +174,39 @@ class Aim:
         mbps: float | None,
         now: float,
     ) -> None:
-        """A frame that it wants."""
+        """Take a frame that `wants` accepted."""
         kind, value = frame.announcements[0] if frame.announcements else (0, b"")
         live = neighbours.table.get(frame.label) if believed else None
         beacon = beacons.read(value) if kind == wire.BEACON else None
         hello = kind == wire.HELLO and len(value) >= _HELLO_BYTES
-        sight = self._sights.get((index, frame.label))
+        recent = self._recent.get((index, frame.label))
         node = live.id if live else beacon.node if beacon else int.from_bytes(value[:8]) if hello else None
         fresh = live is not None or (beacon is not None and self._nonces.echoed(beacon, self._settings.id, now))
-        if sight is None or not sight.follows(frame.counter) or (node is not None and node != sight.node):
+        if recent is None or not recent.follows(frame.counter) or (node is not None and node != recent.node):
             # A restart, or a recording, which must not displace what is being heard.
-            known = sight is not None and now - sight.heard < HELLO_HOLD
-            if node is None or (known and not (live or (fresh and now - self._other(node).fresh_at > HELLO_HOLD))):
+            known = recent is not None and now - recent.heard < HELLO_HOLD
+            if node is None or (known and not (live or (fresh and now - self._remote(node).fresh_at > HELLO_HOLD))):
                 return
-            if len(self._sights) >= MOST_KNOWN:
-                del self._sights[min(self._sights, key=lambda key: self._sights[key].heard)]
-            sight = self._sights[index, frame.label] = RecentSignal(node)
+            if len(self._recent) >= MOST_KNOWN:
+                del self._recent[min(self._recent, key=lambda key: self._recent[key].heard)]
+            recent = self._recent[index, frame.label] = RecentSignal(node)
         snr = None if signal is None else signal - NOISE_DBM
         if live:
             meter = live.meter
             snr = meter.snr_of(signal)
             if beacon or hello:
-                sight.fades_by(meter.link().fading)
+                recent.fades_by(meter.link().fading)
         probes = kind == wire.PROBE or (beacon is not None and not beacon.number)  # these are meant to be damaged
-        sight.hear(frame.counter, frame.damaged and not probes, signal, snr, now)
+        recent.hear(frame.counter, frame.damaged and not probes, signal, snr, now)
         if frame.size >= wire.LONG_FRAME:
             self._busy_at[index] = now
         if beacon:
-            sight.sends_at(beacon.rates)
+            recent.sends_at(beacon.rates)
             if beacon.number:
-                sight.count_beacon(beacon.number, now)
+                recent.count_beacon(beacon.number, now)
             self._take(beacon, index, fresh, False, now)
         elif hello and len(value) == _HELLO_BYTES and mbps and (rate := rate_heard(mbps)):
-            sight.sends_at((rate,))
+            recent.sends_at((rate,))
 
     def routed(self, peer: int, value: bytes, now: float) -> None:
         """A beacon that came sealed."""
@@ -223,19 +223,19 @@ class Aim:
             self._take(beacon, alike[0], True, True, now)
 
     def _take(self, beacon: AimBeacon, index: int, fresh: bool, routed: bool, now: float) -> None:
-        other = self._other(beacon.node)
+        other = self._remote(beacon.node)
         if not fresh and now - other.fresh_at < BEACON_HOLD:
             return
         other.name, other.nonce, other.unanswered_from = beacon.name, beacon.nonce, inf
         if fresh:
             other.fresh_at = now
-        for sighting in beacon.sightings:
-            if fresh and sighting.node == self._settings.id:
-                watched = self._watched.get(sighting.call)
+        for report in beacon.reports:
+            if fresh and report.node == self._settings.id:
+                watched = self._watched.get(report.call)
                 if watched is not None and watched.node is None:
                     watched.node = beacon.node
-                if sighting.hearing is not None:
-                    other.told[index] = sighting.hearing, now + BEACON_HOLD + (ROUTED_GAP if routed else 0.0)
+                if report.stats is not None:
+                    other.told[index] = report.stats, now + BEACON_HOLD + (ROUTED_GAP if routed else 0.0)
                     other.direct_at = other.direct_at if routed else now
         for call in self._own_calls.intersection(beacon.calls):
             other.call, other.called_at = call, now
@@ -245,17 +245,17 @@ class Aim:
                 self._run_until(other.answer_until, now)
             elif now - self._unproven_at >= UNPROVEN_GAP:
                 self._unproven_at = now
-                self._dues[index] = now
+                self._due[index] = now
 
     # What goes out.
 
     def _run_until(self, until: float, now: float) -> None:
         self._until = max(self._until, until)
         for index in self._radios:
-            self._dues.setdefault(index, now)
+            self._due.setdefault(index, now)
 
     def due_on(self, index: int) -> float:
-        return self._dues.get(index, inf) if self._dues else inf
+        return self._due.get(index, inf) if self._due else inf
 
     def fill(self, draft: FrameDraft, link: Transmitter, now: float) -> None:
         """Make an empty draft the beacon that is due on this link."""
@@ -264,11 +264,11 @@ class Aim:
             self._busy_at[index] = now
         busy = now - self._busy_at.get(index, -inf) < BUSY_SECONDS
         watched = {call: each.node for call, each in self._watched.items() if now < each.until}
-        callers = [node for node, other in self._others.items() if now - other.called_at < CALL_SECONDS]
-        callers.sort(key=lambda node: -self._others[node].answer_until)
+        callers = [node for node, other in self._remotes.items() if now - other.called_at < CALL_SECONDS]
+        callers.sort(key=lambda node: -self._remotes[node].answer_until)
         nodes = list(dict.fromkeys([*[node for node in watched.values() if node is not None], *callers]))
-        nodes = nodes[: beacons.MOST_SIGHTINGS]
-        blind = [] if busy or not link.automatic else self._blind(nodes, index, now)
+        nodes = nodes[: beacons.MOST_REPORTS]
+        blind = [] if busy or not link.automatic else self._snrs_without_signal(nodes, index, now)
         probes = self._probed[index] = (self._probed.get(index, 0) + 1) % (PROBES + 1) if blind else 0
         if not probes:
             self._numbers[index] = self._numbers.get(index, 0) % 255 + 1
@@ -280,7 +280,7 @@ class Aim:
             self._radios[index].channel,
             self._settings.name if self._roster.plain else "",
             tuple([call if node is None else call_for(self._roster, f"{node:016x}") for call, node in watched.items()]),
-            tuple([self._sighting(node, index, now) for node in nodes]),
+            tuple([self._report_on(node, index, now) for node in nodes]),
         )
         rate = link.rate_near(self._rng.choice(blind) + self._rng.gauss(0, PROBE_SPREAD)) if probes else link.slowest
         draft.fix(rate, draft.body)
@@ -288,27 +288,27 @@ class Aim:
         draft.announce(announce(wire.BEACON, beacons.write(beacon)), "control")
         if not busy:
             draft.carry(SAMPLE, "control")
-        for sighting in beacon.sightings:
-            self._route(beacon, sighting, sighting.node in watched.values(), index, now)
+        for report in beacon.reports:
+            self._route(beacon, report, report.node in watched.values(), index, now)
         gap = (BUSY_GAP if busy else IDLE_GAP / (PROBES + 1) if blind else IDLE_GAP) * self._rng.uniform(0.8, 1.2)
         if now + gap < self._until:
-            self._dues[index] = now + gap
+            self._due[index] = now + gap
         else:
-            del self._dues[index]
+            del self._due[index]
 
-    def _blind(self, nodes: list[int], index: int, now: float) -> list[float]:
-        """The signals of those whose drivers give none. They can tell it only by damage, at a rate near its cliff."""
-        told = [found[0] for node in nodes if (found := self._other(node).told.get(index)) and now < found[1]]
+    def _snrs_without_signal(self, nodes: list[int], index: int, now: float) -> list[float]:
+        """The SNRs at nodes whose drivers report no signal. They measure it by damage, at a rate that nearly fails."""
+        told = [found[0] for node in nodes if (found := self._remote(node).told.get(index)) and now < found[1]]
         return [each.snr for each in told if each.signal_dbm is None and each.snr is not None]
 
-    def _sighting(self, node: int, index: int, now: float) -> RadioStats:
-        other, sight = self._other(node), self._sight(node, index)
-        return RadioStats(node, other.nonce, other.call, sight.hearing(now) if sight else None)
+    def _report_on(self, node: int, index: int, now: float) -> RadioStats:
+        other, recent = self._remote(node), self._recent_signal(node, index)
+        return RadioStats(node, other.nonce, other.call, recent.stats(now) if recent else None)
 
-    def _route(self, beacon: AimBeacon, sighting: RadioStats, watched: bool, index: int, now: float) -> None:
-        node, other = sighting.node, self._other(sighting.node)
+    def _route(self, beacon: AimBeacon, report: RadioStats, watched: bool, index: int, now: float) -> None:
+        node, other = report.node, self._remote(report.node)
         calls = watched and now - other.direct_at > BEACON_HOLD
-        tells = now < other.route_until and sighting.hearing is not None
+        tells = now < other.route_until and report.stats is not None
         if node not in self._mesh.members or not (calls or tells):
             return
         gap = min(ROUTED_GAP, max(BUSY_GAP if tells else BEACON_HOLD, ROUTED_COSTS * self._mesh.cost(node)))

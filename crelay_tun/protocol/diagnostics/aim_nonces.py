@@ -21,7 +21,7 @@ class AimNonces:
         return self._latest[0]
 
     def echoed(self, beacon: AimBeacon, me: int, now: float) -> bool:
-        return any(each.node == me and each.nonce in self._good(now) for each in beacon.sightings)
+        return any(each.node == me and each.nonce in self._good(now) for each in beacon.reports)
 
     def _good(self, now: float) -> list[bytes]:
         return self._latest if now - self._made < 2 * NONCE_SECONDS else []

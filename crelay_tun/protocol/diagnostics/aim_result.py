@@ -1,8 +1,8 @@
-"""What a look at the meter shows."""
+"""One reading of the aiming meter."""
 
 from dataclasses import dataclass
 
-from crelay_tun.protocol.diagnostics.link_capacity import prospect
+from crelay_tun.protocol.diagnostics.link_capacity import capacity
 from crelay_tun.protocol.format.aim_beacons import DirectionStats
 from crelay_tun.protocol.phy import Phy
 from crelay_tun.protocol.report import ExpectedGoodput
@@ -10,8 +10,8 @@ from crelay_tun.protocol.report import ExpectedGoodput
 
 @dataclass(frozen=True)
 class AimDirection:
-    hearing: DirectionStats
-    prospect: ExpectedGoodput | None
+    stats: DirectionStats
+    expected: ExpectedGoodput | None
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,9 @@ class AimResult:
     strangers: tuple[int, ...]  # heard, with no name known
 
 
-def way(hearing: DirectionStats | None, rates: tuple[Phy, ...], body: int) -> AimDirection | None:
-    if hearing is None:
+def direction(stats: DirectionStats | None, rates: tuple[Phy, ...], body: int) -> AimDirection | None:
+    if stats is None:
         return None
-    if hearing.snr is None:
-        return AimDirection(hearing, None)
-    return AimDirection(hearing, prospect(rates, body, hearing.snr, hearing.fading, hearing.lost or 0.0))
+    if stats.snr is None:
+        return AimDirection(stats, None)
+    return AimDirection(stats, capacity(rates, body, stats.snr, stats.fading, stats.lost or 0.0))

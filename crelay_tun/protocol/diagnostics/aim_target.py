@@ -13,18 +13,18 @@ SHORTEST_ID: Final = 4  # hex digits that stand for a node
 
 def call_for(roster: Roster, word: str) -> int:
     """A name, an address, an id or its first digits, as it goes on the air."""
-    return unveiled(word) if roster.plain else roster.veil(unveiled(word))
+    return plain_call(word) if roster.plain else roster.veil(plain_call(word))
 
 
 def calls_of(roster: Roster, node: int, name: str, addresses: tuple[Interface, ...]) -> set[int]:
-    """All that a node answers to."""
+    """Every call that a node answers."""
     words = [f"{node:016x}"[:digits] for digits in range(SHORTEST_ID, 17)]
     words += [str(address.ip) for address in addresses]
-    calls = {crc32(word.encode()) for word in words} | ({unveiled(name)} if name else set())
+    calls = {crc32(word.encode()) for word in words} | ({plain_call(name)} if name else set())
     return calls | {roster.veil(call) for call in calls}
 
 
-def unveiled(word: str) -> int:
+def plain_call(word: str) -> int:
     word = word.strip().casefold()
     with contextlib.suppress(ValueError):
         word = str(ip_interface(word).ip)

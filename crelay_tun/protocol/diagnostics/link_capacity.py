@@ -1,4 +1,4 @@
-"""What one direction of a link should carry at a given signal, reckoned as the router does."""
+"""What one direction of a link should carry at a given signal, computed as the router does."""
 
 from crelay_tun.protocol.phy import Phy
 from crelay_tun.protocol.rates import curves
@@ -6,11 +6,11 @@ from crelay_tun.protocol.report import ExpectedGoodput, goodput_mbps
 from crelay_tun.protocol.routing.graph import EXPLAINED, USEFUL, packet_seconds
 
 
-def prospect(rates: tuple[Phy, ...], body: int, snr: float, fading: float, lost: float = 0.0) -> ExpectedGoodput:
+def capacity(rates: tuple[Phy, ...], body: int, snr: float, fading: float, lost: float = 0.0) -> ExpectedGoodput:
     """`lost` is the share of short frames at the slowest rate that do not arrive."""
     audible = curves.table(rates, False).worths(snr, fading)[rates.index(curves.slowest(rates))]
-    trouble = min(1.0, (1 - lost) / (EXPLAINED if len(rates) > 1 else 1.0) / max(USEFUL, audible))
+    delivered = min(1.0, (1 - lost) / (EXPLAINED if len(rates) > 1 else 1.0) / max(USEFUL, audible))
     worths = curves.table(rates, True).worths(snr, fading)
     speeds = [worth * goodput_mbps(packet_seconds(rate, body)) for rate, worth in zip(rates, worths, strict=True)]
     best = max(speeds)
-    return ExpectedGoodput(rates[speeds.index(best)].name, trouble * best)
+    return ExpectedGoodput(rates[speeds.index(best)].name, delivered * best)

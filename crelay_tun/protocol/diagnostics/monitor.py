@@ -4,6 +4,7 @@ from collections import deque
 from dataclasses import replace
 
 from crelay_tun.protocol.format.constants import MAX_FORWARDERS
+from crelay_tun.protocol.format.linkstate import LinkState
 from crelay_tun.protocol.membership.roster import Roster
 from crelay_tun.protocol.phy import RATES
 from crelay_tun.protocol.report import (
@@ -15,6 +16,7 @@ from crelay_tun.protocol.report import (
     Report,
     RouteReport,
     goodput_mbps,
+    wire_as_link,
 )
 from crelay_tun.protocol.routing.channels import Channel
 from crelay_tun.protocol.routing.database import MAX_NODES
@@ -89,31 +91,20 @@ class Monitor:
         )
         ids = {label: state.member.id for label, state in mesh.states.items()}
         ids = {label: node for label, node in ids.items() if node == me.id or node in mesh.members}
-        links: dict[tuple[int, int], Reception] = {
-            (ids[sender], node): link
-            for label, node in ids.items()
-            for sender, link in mesh.states[label].links.items()
-            if sender in ids
-        }
+        links, expected = _links(mesh.states, mesh.graph, ids)
         for transceiver in transceivers:  # where the bound is for each channel, the size is that of the fullest
             tables = tables | {name: max(size, tables.get(name, size)) for name, size in transceiver.tables().items()}
         tables = tables | {"link_states": (len(states), MAX_NODES)}
-        prospects = {
-            (ids[a], ids[b]): prospect
-            for b in ids
-            for a in mesh.states[b].links
-            if a in ids and (prospect := _prospect(mesh.graph, a, b, None))
-        }
         radios = {
-            index: replace(link.report(), shares=tuple(other for other in groups[link.index] if other != index))
-            for link in [each.link for each in transceivers]
-            for index in groups[link.index]
+            index: replace(each.link.report(), shares=tuple(other for other in groups[each.port] if other != index))
+            for each in transceivers
+            for index in groups[each.port]
         }
         problems, notes = [*self._problems(radios, now), *problems], tuple(_all_notes(transceivers))
         channels = tuple([_channel(each, ids) for each in mesh.airs if not ids.keys().isdisjoint(each.ports)])
         wired = {(ids[a], ids[b]): wire for a in ids for b, wire in mesh.states[a].wires.items() if b in ids}
         return Report(
-            me, tuple(neighbours), routes, links, tuple(problems), tables, prospects, radios, notes, channels, wired
+            me, tuple(neighbours), routes, links, tuple(problems), tables, expected, radios, notes, channels, wired
         )
 
     def _heard(self, transceiver: Transceiver, now: float) -> list[NeighbourReport]:
@@ -128,7 +119,7 @@ class Monitor:
                 meter.signal_dbm,
                 meter.mbps,
                 now - neighbour.heard,
-                _prospect(channel.graph, own, label, link.rate_to(label, now)),
+                _expected(channel.graph, own, label, link.rate_to(label, now)),
                 transceiver.port,
             )
             for label, neighbour in heard.table.items()
@@ -139,23 +130,11 @@ class Monitor:
         found = []
         for label, wire in self._discovery.wires.items():
             if state := self._database.labelled.get(label):
-                back = state.wires.get(self._origin.label, wire)
-                inbound, outbound = (Reception(each.loss, 0.0, 0.0, each.loss) for each in (back, wire))
-                member, prospect = state.member, ExpectedGoodput("", goodput_mbps(max(1e-7, wire.seconds)))
-                found.append(
-                    NeighbourReport(
-                        member.id,
-                        member.name,
-                        inbound,
-                        outbound,
-                        None,
-                        None,
-                        silences[label],
-                        prospect,
-                        None,
-                        wire.name,
-                    )
-                )
+                member = state.member
+                inbound, _ = wire_as_link(state.wires.get(self._origin.label, wire))
+                outbound, expected = wire_as_link(wire)
+                heard = NeighbourReport(member.id, member.name, inbound, outbound, None, None, silences[label])
+                found.append(replace(heard, expected=expected, radio=None, wire=wire.name))
         return found
 
     def _problems(self, radios: dict[int, AdapterReport], now: float) -> list[str]:
@@ -179,15 +158,19 @@ class Monitor:
 
 
 def _channel(channel: Channel, ids: dict[int, int]) -> ChannelReport:
-    heard = [(a, b) for b, state in channel.states.items() for a in state.links if a in ids and b in ids]
-    return ChannelReport(
-        {ids[label]: port for label, port in channel.ports.items() if label in ids},
-        {(ids[a], ids[b]): channel.states[b].links[a] for a, b in heard},
-        {(ids[a], ids[b]): prospect for a, b in heard if (prospect := _prospect(channel.graph, a, b, None))},
-    )
+    radios = {ids[label]: port for label, port in channel.ports.items() if label in ids}
+    return ChannelReport(radios, *_links(channel.states, channel.graph, ids))
 
 
-def _prospect(graph: Graph, a: int, b: int, in_use: str | None) -> ExpectedGoodput | None:
+def _links(
+    states: dict[int, LinkState], graph: Graph, ids: dict[int, int]
+) -> tuple[dict[tuple[int, int], Reception], dict[tuple[int, int], ExpectedGoodput]]:
+    heard = [(a, b) for b, state in states.items() for a in state.links if a in ids and b in ids]
+    links = {(ids[a], ids[b]): states[b].links[a] for a, b in heard}
+    return links, {(ids[a], ids[b]): found for a, b in heard if (found := _expected(graph, a, b, None))}
+
+
+def _expected(graph: Graph, a: int, b: int, in_use: str | None) -> ExpectedGoodput | None:
     if b not in graph.hear.get(a, ()):
         return None
     option = graph.best(a, b)
@@ -199,9 +182,9 @@ def _prospect(graph: Graph, a: int, b: int, in_use: str | None) -> ExpectedGoodp
 
 def _all_notes(transceivers: list[Transceiver]) -> list[str]:
     return [
-        f"{radios[0].name or f'radio {link.index + 1}'}: {note}" if len(transceivers) > 1 else note
-        for link, radios in [(each.link, each.radios) for each in transceivers]
-        for note in _notes(link.report())
+        f"{each.radios[0].name or f'radio {each.port + 1}'}: {note}" if len(transceivers) > 1 else note
+        for each in transceivers
+        for note in _notes(each.link.report())
     ]
 
 

@@ -11,7 +11,7 @@ from crelay_tun.protocol.neighbours.table import COUNTER_WINDOW
 from crelay_tun.protocol.phy import Phy
 
 SLOT: Final = 0.05  # seconds whose frames count as one reading, so that a burst does not outweigh a pause
-SIGNAL_SPAN: Final = 0.5  # seconds of readings in a mean: with the way to the screen, a step shows within a second
+SIGNAL_SPAN: Final = 0.5  # seconds of readings in a mean: a step then shows on screen within a second
 SHARE_SPAN: Final = 2.0  # the same for shares of frames, which need more of them
 BEACON_HOLD, HELLO_HOLD = 1.0, 4.0  # seconds of silence after which a node that sends beacons, or none, is not heard
 
@@ -58,14 +58,14 @@ class RecentSignal:
         self.rates = rates
 
     def count_beacon(self, number: int, now: float) -> None:
-        """The frame just heard was one."""
+        """The frame just heard was a beacon."""
         slot = self._slots[-1]
         slot.beacons += 1
         if now - self._beacon_at < 2 * SHARE_SPAN:
             slot.missed += (number - self._number - 1) % 255
         self._number, self._beacon_at = number, now
 
-    def hearing(self, now: float) -> DirectionStats | None:
+    def stats(self, now: float) -> DirectionStats | None:
         if now - self.heard > (BEACON_HOLD if self.heard - self._beacon_at < SHARE_SPAN else HELLO_HOLD):
             return None
         latest = self._slots[-1]

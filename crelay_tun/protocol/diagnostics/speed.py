@@ -1,4 +1,4 @@
-"""A node's part in speed tests: as the asker, as the far end, or as a node on the path that is asked how it fares.
+"""A node's part in speed tests: as the asker, as the far end, or as a node on the path that is asked for statistics.
 
 The asker repeats an *order*, which the far end answers with its *state*. Load flows only for as long as the latest
 order allows, so a test whose asker has gone ends by itself. A node takes part in one test at a time.
@@ -24,12 +24,12 @@ MOST_ASKED: Final = 40  # nodes that a question names: a stream's forwarders, an
 ORDER, STATE, REFUSAL, QUESTION, ANSWER = 0, 1, 2, 3, 4  # the first byte of a message; a token follows
 _HEAD: Final = 1 + TOKEN_BYTES
 _ORDER: Final = struct.Struct(">IHH")  # the asker's clock; the length of a packet; milliseconds for which to send
-_STATE: Final = struct.Struct(">IIIIII")  # that clock; its own, now, at its start and at the latest arrival; two counts
+_STATE: Final = struct.Struct(">IIIIII")  # the order's clock; own clock, start and latest arrival; sent, received
 
 
 @dataclass(frozen=True)
 class State:
-    """The far end's, with its times as its own clock has them."""
+    """The far end's counts, and times by the far end's clock."""
 
     round_trip: float
     offset: float  # to add to those times, if the way there took as long as the way back
@@ -45,7 +45,7 @@ class Question:
     asker: int
     token: bytes
     goal: int  # the node to which the route is wanted
-    nodes: tuple[int, ...]  # those to which the links are
+    nodes: tuple[int, ...]  # the neighbours whose links are wanted
 
 
 class SpeedTests:
@@ -55,7 +55,7 @@ class SpeedTests:
         self.refused = False  # the far end is in another test
         self.states: deque[State] = deque(maxlen=MOST_WAITING)
         self.questions: deque[Question] = deque(maxlen=MOST_WAITING)  # the host answers them
-        self.answers: deque[tuple[int, bytes, bytes]] = deque(maxlen=MOST_WAITING)  # node, token and vitals
+        self.answers: deque[tuple[int, bytes, bytes]] = deque(maxlen=MOST_WAITING)  # node, token and stats
         self._me, self._endpoint, self._entropy = me, endpoint, entropy
         self._peer, self._asking = 0, False
         self._opened = self._send_until = self._ends = -inf
@@ -64,6 +64,10 @@ class SpeedTests:
     def serves(self) -> int | None:
         """The asker, while this node is the far end of a test."""
         return None if self.load is None or self._asking else self._peer
+
+    def served_token(self) -> bytes | None:
+        """Any thread may ask."""
+        return load.token if (load := self.load) and not self._asking else None
 
     def open(self, node: int, size: int, now: float) -> Load | None:
         """Begin one direction of a test, as the asker. None if another node's test is under way."""
@@ -92,11 +96,11 @@ class SpeedTests:
         else:
             self._send(node, QUESTION, token, b"".join(each.to_bytes(8) for each in (goal, *nodes[:MOST_ASKED])), now)
 
-    def answer(self, question: Question, vitals: bytes, now: float) -> None:
+    def answer(self, question: Question, stats: bytes, now: float) -> None:
         if question.asker == self._me:
-            self.answers.append((self._me, question.token, vitals))
+            self.answers.append((self._me, question.token, stats))
         else:
-            self._send(question.asker, ANSWER, question.token, vitals, now)
+            self._send(question.asker, ANSWER, question.token, stats, now)
 
     def tick(self, now: float) -> None:
         if self.load is not None and now >= self.deadline:
@@ -105,18 +109,18 @@ class SpeedTests:
             else:
                 self._apply(self.load, now)
 
-    def carried(self, peer: int, kind: int, payload: bytes, now: float) -> None:
+    def receive_load(self, peer: int, kind: int, payload: bytes, now: float) -> None:
         if self.load is not None and peer == self._peer and self.load.arrived(kind, payload, now):
             self._endpoint.load(peer, self.load, now)
 
-    def steered(self, peer: int, message: bytes, now: float) -> None:
+    def receive_message(self, peer: int, message: bytes, now: float) -> None:
         """Messages that are too short, or of a later release, are skipped."""
         if len(message) < _HEAD:
             return
         what, token, body = message[0], message[1:_HEAD], message[_HEAD:]
         ours = self._asking and peer == self._peer and self.load is not None and token == self.load.token
         if what == ORDER and len(body) >= _ORDER.size:
-            self._obey(peer, token, body, now)
+            self._follow_order(peer, token, body, now)
         elif what == STATE and ours and len(body) >= _STATE.size:
             asked, clock, began, last, sent, received = _STATE.unpack_from(body)
             trip = max(0.0, now - self._opened - asked / 1e4)
@@ -130,7 +134,7 @@ class SpeedTests:
         elif what == ANSWER:
             self.answers.append((peer, token, body))
 
-    def _obey(self, peer: int, token: bytes, body: bytes, now: float) -> None:
+    def _follow_order(self, peer: int, token: bytes, body: bytes, now: float) -> None:
         asked, size, milliseconds = _ORDER.unpack_from(body)
         load = self.load
         if load is not None and (self._asking or peer != self._peer):

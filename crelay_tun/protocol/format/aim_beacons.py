@@ -11,10 +11,10 @@ from crelay_tun.protocol.phy import Phy
 from crelay_tun.protocol.settings import MAX_NAME_BYTES
 
 NONCE_BYTES: Final = 4
-MOST_SIGHTINGS: Final = 8  # and as many calls, that are read from one beacon
+MOST_REPORTS: Final = 8  # and as many calls, that are read from one beacon
 _HEAD: Final = struct.Struct(">Q4sBIH")  # id, nonce, number, rates, MHz
-_SIGHTING: Final = struct.Struct(">Q4sI")  # id, its latest nonce, the call that it is answered
-_HEARING: Final = struct.Struct(">HBBBB")
+_REPORT: Final = struct.Struct(">Q4sI")  # id, its latest nonce, the call that it is answered
+_STATS: Final = struct.Struct(">HBBBB")
 _NAME: Final = 1
 _CALL: Final = 2
 _SEEN: Final = 3
@@ -39,7 +39,7 @@ class RadioStats:
     node: int
     nonce: bytes
     call: int
-    hearing: DirectionStats | None
+    stats: DirectionStats | None
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class AimBeacon:
     channel: int | None
     name: str
     calls: tuple[int, ...]  # each stands for a node that is asked to answer
-    sightings: tuple[RadioStats, ...]
+    reports: tuple[RadioStats, ...]
 
 
 def write(beacon: AimBeacon) -> bytes:
@@ -60,16 +60,16 @@ def write(beacon: AimBeacon) -> bytes:
             _HEAD.pack(beacon.node, beacon.nonce, beacon.number, pack_rates(beacon.rates), beacon.channel or 0),
             announce(_NAME, beacon.name.encode()[:MAX_NAME_BYTES]),
             *[announce(_CALL, call.to_bytes(4)) for call in beacon.calls],
-            *[announce(_SEEN, _write_sighting(sighting)) for sighting in beacon.sightings],
+            *[announce(_SEEN, _write_report(report)) for report in beacon.reports],
         ]
     )
 
 
-def _write_sighting(sighting: RadioStats) -> bytes:
-    head, heard = _SIGHTING.pack(sighting.node, sighting.nonce, sighting.call), sighting.hearing
+def _write_report(report: RadioStats) -> bytes:
+    head, heard = _REPORT.pack(report.node, report.nonce, report.call), report.stats
     if heard is None:
         return head
-    return head + _HEARING.pack(
+    return head + _STATS.pack(
         0 if heard.signal_dbm is None else max(1, round(_STEPS * (heard.signal_dbm - _LOWEST_DBM))),
         pack_db(heard.snr),
         min(255, round(_STEPS * heard.fading)),
@@ -82,23 +82,23 @@ def read(value: bytes) -> AimBeacon:
     if len(value) < _HEAD.size:
         raise Malformed("short beacon")
     node, nonce, number, mask, channel = _HEAD.unpack_from(value)
-    name, calls, sightings = "", [], []
+    name, calls, reports = "", [], []
     for kind, field in split(value, _HEAD.size, len(value)):
         if kind == _NAME:
             name = "".join(c if c.isprintable() else "?" for c in field[:MAX_NAME_BYTES].decode(errors="ignore"))
         elif kind == _CALL:
             calls.append(int.from_bytes(field[:4]))
-        elif kind == _SEEN and len(field) >= _SIGHTING.size:
-            seen, echoed, call = _SIGHTING.unpack_from(field)
-            sightings.append(RadioStats(seen, echoed, call, _read_hearing(field[_SIGHTING.size :])))
-    rates, most = unpack_rates(mask), MOST_SIGHTINGS
-    return AimBeacon(node, nonce, number, rates, channel or None, name, tuple(calls[:most]), tuple(sightings[:most]))
+        elif kind == _SEEN and len(field) >= _REPORT.size:
+            seen, echoed, call = _REPORT.unpack_from(field)
+            reports.append(RadioStats(seen, echoed, call, _read_stats(field[_REPORT.size :])))
+    rates, most = unpack_rates(mask), MOST_REPORTS
+    return AimBeacon(node, nonce, number, rates, channel or None, name, tuple(calls[:most]), tuple(reports[:most]))
 
 
-def _read_hearing(value: bytes) -> DirectionStats | None:
-    if len(value) < _HEARING.size:
+def _read_stats(value: bytes) -> DirectionStats | None:
+    if len(value) < _STATS.size:
         return None
-    signal, snr, fading, lost, damaged = _HEARING.unpack_from(value)
+    signal, snr, fading, lost, damaged = _STATS.unpack_from(value)
     return DirectionStats(
         signal / _STEPS + _LOWEST_DBM if signal else None,
         unpack_db(snr),

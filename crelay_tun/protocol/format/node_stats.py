@@ -1,4 +1,4 @@
-"""How a node on the path of a speed test fares. Its totals only grow, so the asker subtracts two answers."""
+"""The statistics of a node on the path of a speed test. Its totals only grow, so the asker subtracts two answers."""
 
 import math
 import struct
@@ -11,15 +11,15 @@ from crelay_tun.protocol.format.readings import pack_db, unpack_db
 _HEAD: Final = struct.Struct(">QQQQH")  # microseconds of the clock, of work and of wanting a CPU; bytes; a port
 _AIR: Final = struct.Struct(">BHQQQ")
 _STEP: Final = struct.Struct(">QB")
-_EXIT: Final = struct.Struct(">QBBBIII")  # goodputs in kbit/s; the rate's name follows
+_LINK: Final = struct.Struct(">QBBBIII")  # goodputs in kbit/s; the rate's name follows
 _AIRS: Final = 1
 _STEPS: Final = 2
-_EXITS: Final = 3
+_LINKS: Final = 3
 _WIRE: Final = 255  # in place of a radio's index
 _RATE_BYTES: Final = 8
 
 RADIO, WIRE, HELPER = 0, 1, 2  # how a node of a route is reached
-FIXED, STUCK, SHORT_FRAMES, FEWER_RATES = 1, 2, 4, 8  # flags of an exit
+FIXED, STUCK, SHORT_FRAMES, FEWER_RATES = 1, 2, 4, 8  # flags of a link
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class LinkCapacity:
     snr: float | None
     expected: float
     strong: float  # with a strong signal
-    sound: float  # with a driver that did as it was asked
+    ideal_driver: float  # with a driver that did as it was asked
     rate: str
 
 
@@ -56,43 +56,43 @@ class NodeStats:
     port: int  # on which it waits for the asker's TCP connection, or 0
     airs: tuple[AirUse, ...]
     route: tuple[tuple[int, int], ...]  # the nodes after this one, and then the helpers, each with how it is reached
-    exits: tuple[LinkCapacity, ...]
+    links: tuple[LinkCapacity, ...]
 
 
-def write(vitals: NodeStats) -> bytes:
-    times = _micros(vitals.clock), _micros(vitals.worked), _micros(vitals.runnable)
-    fields = [_HEAD.pack(*times, vitals.offered, vitals.port)]
-    for air in vitals.airs:
+def write(stats: NodeStats) -> bytes:
+    times = _micros(stats.clock), _micros(stats.worked), _micros(stats.runnable)
+    fields = [_HEAD.pack(*times, stats.offered, stats.port)]
+    for air in stats.airs:
         times = _micros(air.sent), _micros(air.heard), _micros(air.foreign)
         fields.append(announce(_AIRS, _AIR.pack(air.radio, air.channel or 0, *times)))
-    fields += [announce(_STEPS, _STEP.pack(node, how)) for node, how in vitals.route]
-    for each in vitals.exits:
+    fields += [announce(_STEPS, _STEP.pack(node, how)) for node, how in stats.route]
+    for each in stats.links:
         radio = _WIRE if each.radio is None else each.radio
-        speeds = _kilobits(each.expected), _kilobits(each.strong), _kilobits(each.sound)
-        head = _EXIT.pack(each.node, radio, each.flags, pack_db(each.snr), *speeds)
-        fields.append(announce(_EXITS, head + each.rate.encode().ljust(_RATE_BYTES, b"\0")))
+        speeds = _kilobits(each.expected), _kilobits(each.strong), _kilobits(each.ideal_driver)
+        head = _LINK.pack(each.node, radio, each.flags, pack_db(each.snr), *speeds)
+        fields.append(announce(_LINKS, head + each.rate.encode().ljust(_RATE_BYTES, b"\0")))
     return b"".join(fields)
 
 
 def read(value: bytes) -> NodeStats:
     if len(value) < _HEAD.size:
-        raise Malformed("short vitals")
+        raise Malformed("short stats")
     clock, worked, runnable, offered, port = _HEAD.unpack_from(value)
-    airs, route, exits = [], [], []
+    airs, route, links = [], [], []
     for kind, field in split(value, _HEAD.size, len(value)):
         if kind == _AIRS and len(field) >= _AIR.size:
             radio, channel, sent, heard, foreign = _AIR.unpack_from(field)
             airs.append(AirUse(radio, channel or None, sent / 1e6, heard / 1e6, foreign / 1e6))
         elif kind == _STEPS and len(field) >= _STEP.size:
             route.append((int.from_bytes(field[:8]), field[8]))
-        elif kind == _EXITS and len(field) >= _EXIT.size:
-            node, radio, flags, snr, expected, strong, sound = _EXIT.unpack_from(field)
-            name = field[_EXIT.size : _EXIT.size + _RATE_BYTES].rstrip(b"\0").decode(errors="ignore")
+        elif kind == _LINKS and len(field) >= _LINK.size:
+            node, radio, flags, snr, expected, strong, ideal_driver = _LINK.unpack_from(field)
+            name = field[_LINK.size : _LINK.size + _RATE_BYTES].rstrip(b"\0").decode(errors="ignore")
             way = None if radio == _WIRE else radio
-            exits.append(
-                LinkCapacity(node, way, flags, unpack_db(snr), expected / 1e3, strong / 1e3, sound / 1e3, name)
+            links.append(
+                LinkCapacity(node, way, flags, unpack_db(snr), expected / 1e3, strong / 1e3, ideal_driver / 1e3, name)
             )
-    return NodeStats(clock / 1e6, worked / 1e6, runnable / 1e6, offered, port, tuple(airs), tuple(route), tuple(exits))
+    return NodeStats(clock / 1e6, worked / 1e6, runnable / 1e6, offered, port, tuple(airs), tuple(route), tuple(links))
 
 
 def _micros(seconds: float) -> int:

@@ -97,7 +97,7 @@ class Broadcaster:
         window = self.windows.pop((origin, boot), None) or ReplayWindow()
         self.windows[origin, boot] = window
         if len(self.windows) > MAX_ORIGINS:
-            self._forget_a_life()
+            self._evict_window()
         if origin == self._me or not window.admit(counter):
             self._dropped["duplicate"] += 1
             return None
@@ -106,14 +106,14 @@ class Broadcaster:
             return origin, kind ^ packet_kinds.SIGNED, message[_HEADER.size : -SIGNATURE_BYTES]
         return origin, kind, message[_HEADER.size :]
 
-    def _forget_a_life(self) -> None:
-        """Of the origin that has had most, or one member could push out another's window and then replay."""
-        lives = Counter([origin for origin, _ in self.windows])
-        most = max(lives.values())
-        del self.windows[next(key for key in self.windows if lives[key[0]] == most)]
+    def _evict_window(self) -> None:
+        """Evict from the origin with the most windows. Otherwise a member could evict another's, and then replay."""
+        counts = Counter([origin for origin, _ in self.windows])
+        most = max(counts.values())
+        del self.windows[next(key for key in self.windows if counts[key[0]] == most)]
 
     def _genuine(self, origin: int, boot: int, message: bytes) -> bool:
-        """Each boot id has a window of its own, so one from an earlier life could be played again."""
+        """Each boot id has a window of its own, so a broadcast from before a restart could be replayed."""
         member = self._mesh.members.get(origin)
         return (
             member is not None and member.boot == boot & 0xFFFFFFFF and self._roster.signed_broadcast(origin, message)

@@ -18,7 +18,7 @@ LONG_BYTES: Final = 1000
 LEAST_PACKETS: Final = 3  # unconfirmed, before it is worth asking
 ASK_SECONDS: Final = 5.0  # between questions to one node, at least
 ASK_COSTS: Final = 300  # times a full packet's air time: questions then take about a thousandth of the air
-MOST_ASK_SECONDS: Final = 30.0  # however dear the path; after a question with no good answer, a third of the wait
+MOST_ASK_SECONDS: Final = 30.0  # however slow the path; a third of the wait follows a question with no good answer
 ASK_SECONDS_PER_NODE: Final = 0.5  # so that a whole mesh that sends to one gateway does not flood it with questions
 STRIKES = 2  # questions in a row, each after fresh packets, that showed none delivered; the next makes it a failure
 LINGER_SECONDS: Final = 60.0  # for which a failure is shown after the last packet
@@ -101,7 +101,7 @@ class DeliveryCheck:
     def read(self, node: int, receipt: bytes) -> None:
         *counts, cause = _RECEIPT.unpack_from(receipt) if len(receipt) >= _RECEIPT.size else (-1, -1, ON_THE_WAY)
         for sent, count in zip(self._sent.get(node, ()), counts, strict=False):
-            # The first release answers with no counts, and then the relay's word must do.
+            # The first release answers with no counts, and then the relay's acknowledgements must do.
             if count != sent.confirmed if count >= 0 else not self._mesh.stalled(node):
                 sent.confirmed, sent.fresh, sent.questions, sent.ask_at = count, 0, 0, inf
                 sent.cause = SILENT

@@ -1,4 +1,4 @@
-"""What a TUN and a TAP device have in common: the ways into the mesh, and the way back to the host."""
+"""What a TUN and a TAP device have in common: sending into the mesh, and delivering to the host."""
 
 from abc import ABC, abstractmethod
 from collections import deque
@@ -15,7 +15,7 @@ from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.settings import Settings
 from crelay_tun.protocol.view import Member
 
-Ways = tuple[Endpoint, Broadcaster, DeliveryCheck, Counters, deque[bytes]]  # the last leads to the host
+Parts = tuple[Endpoint, Broadcaster, DeliveryCheck, Counters, deque[bytes]]  # the last holds packets for the host
 
 REFUSAL_SECONDS: Final = 60.0  # for which a refused source address stays among the problems
 NEIGHBOUR_DISCOVERY: Final = range(133, 138)  # ICMPv6 types
@@ -33,12 +33,12 @@ def configures_hosts(packet: bytes, start: int) -> bool:
 
 
 class Interface(ABC):
-    def __init__(self, me: int, ways: Ways) -> None:
+    def __init__(self, me: int, parts: Parts) -> None:
         self.stations = LearningTable()
         self.refused: tuple[bytes, float] | None = None  # the latest source address that the host had no right to
         self._me = me
         self._members: Mapping[int, Member] = {}
-        self._endpoint, self._broadcaster, self._receipts, self._counters, self._deliveries = ways
+        self._endpoint, self._broadcaster, self._receipts, self._counters, self._deliveries = parts
         self._errors = Errors()
 
     def update(self, settings: Settings, members: Mapping[int, Member]) -> None:

@@ -1,4 +1,4 @@
-"""The network that the host sees, put together from a port, the broadcaster and the probes."""
+"""The network that the host sees, put together from the interface, the broadcaster and the probes."""
 
 from collections import deque
 from collections.abc import Callable
@@ -57,11 +57,11 @@ class Overlay:
         self._events = events
         self._table = AddressTable(mesh)
         self._broadcaster = Broadcaster(settings.id, roster, mesh, endpoint, counters)
-        self._receipts = DeliveryCheck(mesh, endpoint, counters)
+        self.receipts = DeliveryCheck(mesh, endpoint, counters)
         self._deliveries = deliveries
-        ways = (endpoint, self._broadcaster, self._receipts, counters, deliveries)
-        self._port: Interface = (
-            TapInterface(settings.id, ways) if settings.tap else TunInterface(settings.id, ways, self._table)
+        parts = (endpoint, self._broadcaster, self.receipts, counters, deliveries)
+        self._interface: Interface = (
+            TapInterface(settings.id, parts) if settings.tap else TunInterface(settings.id, parts, self._table)
         )
         self._members: dict[int, Member] = {}
         self._problems: list[str] = []
@@ -73,14 +73,15 @@ class Overlay:
 
     @property
     def deadline(self) -> float:
-        return min(min(self._review_at, self._broadcaster.deadline), min(self._receipts.deadline, self.speed.deadline))
+        # mypyc inlines min() only for two arguments.
+        return min(min(self._review_at, self._broadcaster.deadline), min(self.receipts.deadline, self.speed.deadline))
 
     def send(self, packet: bytes, now: float) -> None:
         self._counters.packets_sent += 1
         self._counters.bytes_sent += len(packet)
         if self._review_at == inf:
             self._review_at = now + REVIEW_SECONDS
-        self._port.send(packet, now)
+        self._interface.send(packet, now)
 
     def pass_beacons_to(self, taker: Callable[[int, bytes, float], None]) -> None:
         self._beacons = taker
@@ -102,11 +103,11 @@ class Overlay:
             self._rebuild()
         self._table.review()
         self._broadcaster.tick(now)
-        self._port.tick(now)
-        self._receipts.tick(now)
+        self._interface.tick(now)
+        self.receipts.tick(now)
         self.speed.tick(now)
         self._review_delivery(now)
-        refused = self._port.refused
+        refused = self._interface.refused
         if refused and not self._refusal_logged:
             self._events.append(Event(wrong_source(refused[0]), warning=True))
         self._refusal_logged = refused is not None
@@ -117,15 +118,12 @@ class Overlay:
         self._rebuild()
 
     def problems(self) -> list[str]:
-        refused = [wrong_source(self._port.refused[0])] if self._port.refused else []
+        refused = [wrong_source(self._interface.refused[0])] if self._interface.refused else []
         return [*self._problems, *undelivered(self.undelivered, self._members), *refused]
-
-    def in_use(self, now: float) -> frozenset[int]:
-        return self._receipts.in_use(now)
 
     def tables(self) -> dict[str, tuple[int, int]]:
         return self._table.tables() | {
-            "stations": (len(self._port.stations), MAX_STATIONS),
+            "stations": (len(self._interface.stations), MAX_STATIONS),
             "broadcast_origins": (len(self._broadcaster.windows), MAX_ORIGINS),
             "held_broadcasts": (len(self._broadcaster.held), MAX_HELD),
             "waiting_broadcasts": (len(self._broadcaster.waiting), MAX_WAITING_FRAGMENTS),
@@ -135,33 +133,33 @@ class Overlay:
     def _receive(self, peer: int, kind: int, payload: bytes, now: float) -> None:
         if kind in (packet_kinds.IP, packet_kinds.ETHERNET):
             before = self._counters.packets_delivered
-            self._port.receive(peer, kind, payload, now)
-            self._receipts.arrived(peer, len(payload), self._counters.packets_delivered > before)
+            self._interface.receive(peer, kind, payload, now)
+            self.receipts.arrived(peer, len(payload), self._counters.packets_delivered > before)
         elif kind == packet_kinds.BROADCAST:
             if opened := self._broadcaster.arrived(peer, payload, now):
-                self._port.receive(*opened, now)
+                self._interface.receive(*opened, now)
         elif kind == packet_kinds.PROBE:
             token = payload[:_TOKEN_BYTES]
-            receipt = self._receipts.write(peer, len(self._deliveries)) if token == TOKEN else b""
+            receipt = self.receipts.write(peer, len(self._deliveries)) if token == TOKEN else b""
             self._endpoint.send(peer, packet_kinds.ANSWER, token + receipt, now, urgent=True)
         elif kind == packet_kinds.ANSWER and payload.startswith(TOKEN):
-            self._receipts.read(peer, payload[_TOKEN_BYTES:])
+            self.receipts.read(peer, payload[_TOKEN_BYTES:])
             self._review_delivery(now)
         elif kind == packet_kinds.ANSWER:
             number = int.from_bytes(payload[:_TOKEN_BYTES])
             if number in self._probes and self._probes[number][0] == peer:
                 self.answers.append(Answer(number, peer, now - self._probes.pop(number)[1]))
         elif kind in (packet_kinds.LOAD, packet_kinds.LOADED):
-            self.speed.carried(peer, kind, payload, now)
+            self.speed.receive_load(peer, kind, payload, now)
         elif kind == packet_kinds.BEACON:
             self._beacons(peer, payload, now)
         elif kind == packet_kinds.SPEED:
-            self.speed.steered(peer, payload, now)
+            self.speed.receive_message(peer, payload, now)
         else:
             self._counters.dropped["wrong_kind"] += 1
 
     def _review_delivery(self, now: float) -> None:
-        failing = self._receipts.failing(now)
+        failing = self.receipts.failing(now)
         if new := {node: failure for node, failure in failing.items() if node not in self.undelivered}:
             self._events.extend(Event(text, warning=True) for text in undelivered(new, self._members))
         self.undelivered = failing
@@ -169,10 +167,10 @@ class Overlay:
     def _rebuild(self) -> None:
         settings = self._settings
         self._members = dict(self._mesh.members)
-        self._receipts.keep(self._members)
+        self.receipts.keep(self._members)
         self.undelivered = {node: failure for node, failure in self.undelivered.items() if node in self._members}
         alike = {node: member for node, member in self._members.items() if member.tap == settings.tap}
-        self._port.update(settings, alike)
+        self._interface.update(settings, alike)
         if not settings.tap:
             self._table.rebuild(settings, alike.values(), self._roster.networks())
             routes = self._table.offered() if settings.accept_routes else frozenset()

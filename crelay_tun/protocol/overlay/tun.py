@@ -7,7 +7,7 @@ from crelay_tun.protocol.endpoint import packet_kinds
 from crelay_tun.protocol.endpoint.headers import ICMPV6, IGMP, transport
 from crelay_tun.protocol.overlay import icmp
 from crelay_tun.protocol.overlay.addresses import AddressTable
-from crelay_tun.protocol.overlay.interface import NEIGHBOUR_DISCOVERY, Interface, Ways, configures_hosts
+from crelay_tun.protocol.overlay.interface import NEIGHBOUR_DISCOVERY, Interface, Parts, configures_hosts
 from crelay_tun.protocol.settings import MAX_MTU, MIN_MTU, Settings
 from crelay_tun.protocol.view import Member
 
@@ -34,8 +34,8 @@ def _is_link_upkeep(packet: bytes) -> bool:
 class TunInterface(Interface):
     """Its stations are IPv6 link-local addresses, which the kernel makes up and no link state lists."""
 
-    def __init__(self, me: int, ways: Ways, table: AddressTable) -> None:
-        super().__init__(me, ways)
+    def __init__(self, me: int, parts: Parts, table: AddressTable) -> None:
+        super().__init__(me, parts)
         self._table = table
         self._broadcasts = {_EVERYONE}
 

@@ -137,7 +137,7 @@ def test_another_device_over_the_subnet_is_named_and_a_users_additions_stay(pair
 
 def test_a_bridged_device_keeps_its_bridge_and_a_fight_is_named_and_not_kept_up(mesh):
     one = mesh["n1"]
-    unforgiving = altered("from crelay_tun.host.tun import keeper; watchdog.FIGHT_SECONDS = 3600.0")
+    unforgiving = altered("from crelay_tun.host.tun import watchdog; watchdog.CONFLICT_SECONDS = 3600.0")
     one.launch(*unforgiving, *up(mesh, "--tap")[len(COMMAND) :])
     ip(one, "link add br0 up type bridge", "link set crelay0 master br0", "address flush dev crelay0")
     ip(one, "address add 10.77.0.1/24 dev br0")
@@ -160,7 +160,7 @@ def test_a_bridge_that_is_made_in_the_middle_of_a_look_is_no_clash(mesh):
     one = mesh["n1"]
     code = """if True:
         import os
-        from crelay_tun.host.tun import keeper
+        from crelay_tun.host.tun import watchdog
         def overlaps(*arguments, real=watchdog.overlaps):
             if os.system("ip link add br0 up type bridge 2>/dev/null") == 0:
                 os.system("ip link set crelay0 master br0; ip a flush crelay0; ip a add 10.77.0.1/24 dev br0")
@@ -174,7 +174,7 @@ def test_a_bridge_that_is_made_in_the_middle_of_a_look_is_no_clash(mesh):
 
 def test_what_cannot_be_undone_is_a_problem_here_and_at_the_sender_until_it_can(mesh):
     one, two = mesh
-    impatient = altered("from crelay_tun.protocol.overlay import receipts; receipts.ASK_SECONDS = 1.0")
+    impatient = altered("from crelay_tun.protocol.overlay import delivery_check; delivery_check.ASK_SECONDS = 1.0")
     one.launch(*impatient, *up(mesh, "--rate", "54")[len(COMMAND) :], wait=False)
     mesh.start()
     wait_answering(one, two.address)
@@ -195,16 +195,16 @@ def test_tables_that_cannot_be_read_are_a_problem_until_they_can(mesh):
     """While the file exists, this daemon's reading of the tables fails."""
     one, broken = mesh["n1"], mesh.folder / "broken"
     code = (
-        "import os; from crelay_tun.host.tun.kernel_tables import Tables; read = Tables.read;"
+        "import os; from crelay_tun.host.tun.kernel_tables import KernelTables as Tables; read = Tables.read;"
         f"Tables.read = lambda netlink: [][0] if os.path.exists({str(broken)!r}) else read(netlink)"
     )
     one.launch(*altered(code), *up(mesh)[len(COMMAND) :])
     broken.touch()
     ip(one, "address flush dev crelay0")
-    wait_problem(one, "the interface is not kept")
+    wait_problem(one, "the interface is not watched")
     broken.unlink()
     wait_for(lambda: PUT_RIGHT in one.log(), "the repair")
-    wait_for(lambda: "is not kept" not in str(ask(one)["problems"]), "the problem to go")
+    wait_for(lambda: "is not watched" not in str(ask(one)["problems"]), "the problem to go")
 
 
 def test_the_shipped_files_keep_network_managers_off_the_default_names():
@@ -220,7 +220,7 @@ def test_the_shipped_files_keep_network_managers_off_the_default_names():
 
 def test_the_likely_program_is_named(monkeypatch, tmp_path):
     monkeypatch.setattr(processes, "PROCESSES", tmp_path)
-    assert "monitor dev hill" in network_managers.fight("hill", "set hill down", 30)
+    assert "monitor dev hill" in network_managers.describe_conflict("hill", "set hill down", 30)
     os.mkdir(tmp_path / "7")
     (tmp_path / "7/comm").write_text("systemd-network\n")
-    assert "probably systemd-networkd: give hill" in network_managers.fight("hill", "set hill down", 30)
+    assert "probably systemd-networkd: give hill" in network_managers.describe_conflict("hill", "set hill down", 30)

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from crelay_tun.host.config import config
+from crelay_tun.host.config.config import Config
 from crelay_tun.host.errors import UserError
 from crelay_tun.host.tun import reachability as reach
 from crelay_tun.host.tun import uplink_checks as checks
@@ -99,7 +100,7 @@ def test_an_uplink_is_given_up_within_ten_seconds_of_going_silent_but_not_for_a_
     """Clients then move within five more. The silence begins at the worst moment, just after an answer."""
     found, clock, verdicts = load("192.0.2.1"), SimpleNamespace(now=0.0, monotonic=lambda: clock.now), []
     monkeypatch.setattr(checks, "time", clock)
-    checker = checks.UplinkChecker({}, (), (), lambda: verdicts.append((clock.now, bool(checker.silent))))  # no thread
+    checker = checks.UplinkChecker(Config(()), (), lambda: verdicts.append((clock.now, bool(checker.silent))))
     checker.checks = by_prefix(found.announce_check, found.announce)
 
     def wait(seconds):

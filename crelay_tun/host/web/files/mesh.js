@@ -1,7 +1,7 @@
-// The daemon's picture of the mesh (see picture.py), with its numbers turned into references.
+// The daemon's description of the mesh (see page_data.py), with its numbers turned into references.
 
-export function readMesh(picture) {
-  const nodes = picture.nodes.map((node, index) => ({ ...node, index, links: [] }));
+export function readMesh(data) {
+  const nodes = data.nodes.map((node, index) => ({ ...node, index, links: [] }));
   const sharing = new Map();
   for (const { name } of nodes) sharing.set(name, (sharing.get(name) ?? 0) + 1);
   for (const node of nodes) {
@@ -12,7 +12,7 @@ export function readMesh(picture) {
   }
 
   const links = new Map();
-  for (const [from, to, wire, via, rate, mbps, damaged, lost, snr] of picture.ways) {
+  for (const [from, to, wire, via, rate, mbps, damaged, lost, snr] of data.ways) {
     const [a, b] = [nodes[Math.min(from, to)], nodes[Math.max(from, to)]];
     const key = `${a.id} ${b.id} ${wire} ${via}`;
     if (!links.has(key)) {
@@ -25,7 +25,7 @@ export function readMesh(picture) {
     link.slower = [...link.ways.values()].sort((x, y) => (x.mbps ?? 0) - (y.mbps ?? 0))[0];
     link.mbps = link.ways.size === 2 ? (link.slower.mbps ?? 0) : 0;
   }
-  return { ...picture, nodes, me: nodes[0], links: [...links.values()] };
+  return { ...data, nodes, me: nodes[0], links: [...links.values()] };
 }
 
 export const farEnd = (link, node) => (link.a === node ? link.b : link.a);
