@@ -62,8 +62,8 @@ def large_terrain(nodes: int, seed: int) -> Topology:
 def divide(aired: Aired, sim: Simulation) -> Counter[str]:
     """A frame's seconds of air, shared among its announcements by their lengths."""
     found, sizes = envelope.unwrap(aired.frame, 0, False), Counter[str]()
-    if found is None or (sim.authority and envelope.name_of(aired.frame) == sim.authority.realm.door.name):
-        return Counter({"door": aired.end - aired.start})
+    if found is None or (sim.authority and envelope.name_of(aired.frame) == sim.authority.realm.bootstrap.name):
+        return Counter({"key messages": aired.end - aired.start})
     for kind, value in split(found[1], HEADER_BYTES, len(found[1]) - wire.TAG_BYTES):
         size = 2 + len(linkstate.Proof(value).body) if kind == wire.LINK_STATE and sim.authority else len(value)
         sizes[KINDS.get(kind, "hello")] += 2 + size

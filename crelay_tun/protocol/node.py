@@ -53,7 +53,7 @@ class Node:
         self.overlay.pass_beacons_to(self.aim.routed)
         self._rng, self._entropy = rng, entropy
         self._switch = Switch(self._discovery, self._endpoint, self.counters)
-        self.wires = Wires(settings, self._discovery, self._switch, self.counters, self._hear_door, entropy, now)
+        self.wires = Wires(settings, self._discovery, self._switch, self.counters, self._hear_key_message, entropy, now)
         self._sharing = ChannelGroups()
         self._transceivers: list[Transceiver] = []  # one for each channel
         self._radios: dict[int, tuple[Reader, Transceiver]] = {}  # by index
@@ -102,7 +102,7 @@ class Node:
         if (membership := self.membership) is not None:
             if now >= membership.deadline or now >= discovery.deadline:
                 for message in membership.tick(not self.mesh.members, discovery.stretch, now):
-                    self.wires.tell(message, now)
+                    self.wires.send_key_message(message, now)
             if membership.version != self._rekeyed:
                 self._rekey(now)
         if self._sharing.changed:
@@ -110,7 +110,7 @@ class Node:
         for transceiver in self._transceivers:
             transceiver.gather(now)
         wires = self.wires
-        wires.unload(now)
+        wires.deliver(now)
         if now >= discovery.deadline:
             discovery.tick(now)
             self._sharing.age(now)
@@ -181,14 +181,14 @@ class Node:
         own = self.membership.report(self._discovery.stretch, now)
         return replace(report, members=own, problems=own.problems + report.problems, notes=own.notes + report.notes)
 
-    def _hear_door(self, message: bytes, now: float, address: str) -> list[bytes]:
-        return self.membership.hear_wire(message, now, address) if self.membership else []
+    def _hear_key_message(self, message: bytes, now: float, address: str) -> bytes:
+        return self.membership.hear_wire(message, now, address) if self.membership else b""
 
     def _enrol(self, now: float) -> None:
         settings, own = self.settings, self._roster.invitation
         if own is None:
             self.membership = None
-        elif self.membership is not None and self.membership.holds(own):
+        elif self.membership is not None and self.membership.own.certificate == own.certificate:
             self.membership.configure(settings, now)
         else:
             self.membership = Membership(settings, own, self._roster, self.events, now, self._rng, self._entropy)
@@ -200,7 +200,7 @@ class Node:
         self._group(now)
         self._discovery.review(False, now)
         self._endpoint.reconfigure(now)
-        self.wires.reconfigure(self.keys, self._roster.door, now)
+        self.wires.reconfigure(self.keys, now)
 
     def _group(self, now: float) -> None:
         """Give each channel its transceiver, and each radio its reader."""

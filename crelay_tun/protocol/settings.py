@@ -49,7 +49,7 @@ class Settings:
     mtu: int = 1500
     radios: tuple[Radio, ...] = (Radio(),)
     tuning: Tuning = field(default_factory=Tuning)
-    # With node keys. In `keys`, the invitation's door key then stands for the group keys of the moment.
+    # With node keys. In `keys`, the invitation's bootstrap key then stands for the group keys of the moment.
     invitation: Invitation | None = None
-    # Keeps a notice through a power cut, and says whether it could; or None while it is at work, to be asked again.
+    # Keeps a notice through a power cut, and says whether it could; or None while it is at work: see `check_store`.
     store: Callable[[News], bool | None] | None = None

@@ -26,7 +26,7 @@ CERTIFICATE = b"crelay-tun 1 certificate\0"
 NOTICE = b"crelay-tun 1 notice\0"
 LINK_STATE = b"crelay-tun 1 link state\0"
 BROADCAST = b"crelay-tun 1 broadcast\0"
-KNOCK = b"crelay-tun 1 knock\0"
+KEY_REQUEST = b"crelay-tun 1 knock\0"
 
 _CERTIFICATE = Struct(">HQ32s32s")  # number, id, signing key, static key
 _NOTICE = Struct(">H32s")  # serial, commitment
@@ -122,11 +122,11 @@ class Notice:
 class Realm:
     """One authority's mesh, as all who were ever invited know it."""
 
-    def __init__(self, authority: bytes, door_secret: bytes) -> None:
-        self.authority, self.door_secret = authority, door_secret
-        self.door = MeshKey(door_secret)
+    def __init__(self, authority: bytes, bootstrap_secret: bytes) -> None:
+        self.authority, self.bootstrap_secret = authority, bootstrap_secret
+        self.bootstrap = MeshKey(bootstrap_secret)
         self.fingerprint = derive(authority, b"authority", 8).hex("-", 2)
-        self._cipher = ChaCha20Poly1305(derive(door_secret, b"grant"))
+        self._cipher = ChaCha20Poly1305(derive(bootstrap_secret, b"grant"))
 
     def unsigned_certificate(self, number: int, node: int, key: "NodeKey", grant: Grant) -> bytes:
         sealed = self._cipher.encrypt(key.signing[:_NONCE_BYTES], grant.pack(), None)
@@ -213,15 +213,15 @@ class Invitation:
         return replace(self, news=news) if newer else self
 
     def pack(self) -> bytes:
-        realm = self.realm
-        return pack_parts(realm.authority, realm.door_secret, self.key.secret, self.certificate.raw, self.news.pack())
+        keys = self.realm.authority, self.realm.bootstrap_secret, self.key.secret
+        return pack_parts(*keys, self.certificate.raw, self.news.pack())
 
     @classmethod
     def unpack(cls, data: bytes) -> Self:
-        authority, door, secret, raw, packed = unpack_parts(data, 5)[:5]
-        if {len(authority), len(door), len(secret)} != {KEY_BYTES}:
+        authority, bootstrap, secret, raw, packed = unpack_parts(data, 5)[:5]
+        if {len(authority), len(bootstrap), len(secret)} != {KEY_BYTES}:
             raise ValueError("has a key of the wrong length")
-        realm, key = Realm(authority, door), NodeKey(secret)
+        realm, key = Realm(authority, bootstrap), NodeKey(secret)
         certificate, news = realm.certificate(raw), realm.news(packed)
         if (certificate.signing, certificate.static) != (key.signing, key.static) or not news.whole:
             raise ValueError("has a key that is not its own")

@@ -57,11 +57,11 @@ class Identity:
         return self._spent <= MAX_SPARE_OPERATIONS
 
     def use(self, keys: Keyring, invitation: Invitation | None = None) -> None:
-        """With an invitation, its door key in the ring stands for node keys. A group key is never in it."""
+        """With an invitation, its bootstrap key in the ring stands for node keys. A group key is never in it."""
         self.keys, self.invitation = keys, invitation
 
     def certified(self, key: MeshKey) -> bool:
-        return self.invitation is not None and key == self.invitation.realm.door
+        return self.invitation is not None and key == self.invitation.realm.bootstrap
 
     def terms(self, key: MeshKey, peer: int, initiator: bool) -> tuple[bytes, Statics] | None:
         """The prologue and the static keys of a handshake. None while it needs a certificate that is lacking."""

@@ -32,7 +32,7 @@ def credentials():
 
 
 def store(own, news):
-    while (stored := own.admit(Settings(1, own.keys)).store(news)) is None:
+    while (stored := own.admit(Settings(1, own.keys), lambda: None).store(news)) is None:
         time.sleep(0.005)
     return stored
 
@@ -144,7 +144,7 @@ def test_storing_waits_for_no_slow_card_and_says_done_only_after_the_last_sync(m
     authority, card, syncs = authority_file.read(authority_file.default_file()), threading.Semaphore(0), []
     news, own = authority.revoke(authority.issued[1]), credentials()
     monkeypatch.setattr(os, "fsync", lambda fd: syncs.append(card.acquire(timeout=30)))
-    ask = own.admit(Settings(1, own.keys)).store
+    ask = own.admit(Settings(1, own.keys), lambda: None).store
     assert ask(news) is None and credentials().invitation.news != news
     card.release()
     while credentials().invitation.news != news:

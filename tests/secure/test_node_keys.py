@@ -62,19 +62,21 @@ def test_messages_and_keys_equal_the_reference_byte_for_byte(pattern, seed):
 
 def test_a_peer_written_from_the_documented_format_is_answered_only_with_its_own_key():
     authority, one, two, three = mesh()
-    door = authority.realm.door
-    me = Identity(2, 77, Keyring(door), random.Random(1).randbytes, two, {1: one.certificate, 3: three.certificate})
+    bootstrap = authority.realm.bootstrap
+    me = Identity(
+        2, 77, Keyring(bootstrap), random.Random(1).randbytes, two, {1: one.certificate, 3: three.certificate}
+    )
     channel, greeting = PeerSessions(me, 1, lambda *_: None), (66).to_bytes(8) + b"my epoch\5"
-    prologue = b"crelay-tun\1" + door.name + (1).to_bytes(8) + (2).to_bytes(8)
+    prologue = b"crelay-tun\1" + bootstrap.name + (1).to_bytes(8) + (2).to_bytes(8)
     whole = prologue + authority.realm.authority
-    poser = reference(b"KK", True, door.psk, whole, Statics(three.key.private, two.key.static))
+    poser = reference(b"KK", True, bootstrap.psk, whole, Statics(three.key.private, two.key.static))
     assert not channel.handshake(b"\3" + poser.write_message(greeting), 0)
-    for key in (door, one.group):  # every member has these
-        nameless = reference(b"NN", True, key.psk, prologue.replace(door.name, key.name), Statics())
+    for key in (bootstrap, one.group):  # every member has these
+        nameless = reference(b"NN", True, key.psk, prologue.replace(bootstrap.name, key.name), Statics())
         assert not channel.handshake(b"\1" + nameless.write_message(greeting), 0)
     assert not channel.outbox
 
-    other = reference(b"KK", True, door.psk, whole, Statics(one.key.private, two.key.static))
+    other = reference(b"KK", True, bootstrap.psk, whole, Statics(one.key.private, two.key.static))
     assert channel.handshake(b"\3" + other.write_message(greeting), 0)
     index = other.read_message(channel.outbox[2][1:])[16]
     assert channel.open(0, bytes([0x80 | index, 0, 0, 0, 0]) + other.encrypt(b"forth"), 0) == b"forth"
@@ -82,7 +84,7 @@ def test_a_peer_written_from_the_documented_format_is_answered_only_with_its_own
 
 def test_junk_in_the_name_of_every_peer_buys_little_curve_arithmetic_and_a_quiet_peer_is_still_answered():
     authority, one, two, _ = mesh()
-    keys, rng = Keyring(authority.realm.door), random.Random(1)
+    keys, rng = Keyring(authority.realm.bootstrap), random.Random(1)
     me = Identity(2, 77, keys, rng.randbytes, two, dict.fromkeys([1, *range(10, 60)], one.certificate))
     posed = [PeerSessions(me, peer, lambda *_: None) for peer in range(10, 60)]
     for now in (0.0, 1.0):

@@ -9,6 +9,7 @@ import os
 import random
 import signal
 import sys
+import threading
 import time
 from concurrent.futures import Future
 from contextlib import ExitStack
@@ -18,7 +19,7 @@ from crelay_tun.host.config import identity
 from crelay_tun.host.config.config import DEFAULT_METRICS, Config, Source, keep_fixed
 from crelay_tun.host.config.values import Endpoint, show_endpoint
 from crelay_tun.host.control import server as control_server
-from crelay_tun.host.control.serving import CpuAllowance, Listener, Mailbox
+from crelay_tun.host.control.serving import CLIENT_SECONDS, CpuAllowance, Listener, Mailbox
 from crelay_tun.host.control.snapshot import Snapshot
 from crelay_tun.host.control.views import show_id
 from crelay_tun.host.daemon.log import Log
@@ -68,6 +69,7 @@ class Daemon:
         self._waiting_for_restart: list[str] = []
         self._web_server: Listener | None = None
         self._probes: dict[int, Future[float]] = {}  # by token; one for each control client at most
+        self._notice_in_force = threading.Event()
         self._wanted: frozenset[Network] = frozenset()
         self._watchdog_interval, self._watchdog_at = watchdog_interval(), 0.0
 
@@ -154,6 +156,10 @@ class Daemon:
         if self._overloaded != self._loop.load.overloaded:
             self._overloaded = not self._overloaded
             self._log(OVERLOADED if self._overloaded else "the CPU keeps up again", self._overloaded)
+        if node.membership:
+            node.membership.check_store(now)
+        if not node.membership or node.membership.settled:
+            self._notice_in_force.set()
         while node.events:
             event = node.events.popleft()
             self._log(event.text, event.warning)
@@ -185,7 +191,7 @@ class Daemon:
 
     def _settings(self, node_id: int) -> Settings:
         settings = identity.node_settings(self._config, self._credentials.keys, node_id, self._usable())
-        return self._credentials.admit(dataclasses.replace(settings, announce=self._announced()))
+        return self._credentials.admit(dataclasses.replace(settings, announce=self._announced()), self._mailbox.wake)
 
     def _reconfigure(self) -> None:
         self._node.reconfigure(self._settings(self._node.settings.id), time.monotonic())
@@ -299,12 +305,12 @@ class Daemon:
                 self._node.membership.hand(news, time.monotonic())
             except ValueError as error:
                 return str(error)
+            self._notice_in_force.clear()
             return None
 
         if refusal := self._mailbox.call(hand):
             raise UserError(f"the file {refusal}")
-        while self._mailbox.call(lambda: self._node.membership and not self._node.membership.settled):
-            time.sleep(0.02)  # it is in force once it is stored
+        self._notice_in_force.wait(CLIENT_SECONDS)
 
     def stop(self) -> None:
         self._stopping = True

@@ -2,7 +2,9 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from crelay_tun.host.config import identity
@@ -28,7 +30,7 @@ class Credentials:
             self.keys = Keyring(first, second)
             return
         own = files.read(config.invitation, files.INVITATION, Invitation.unpack, secret=True)
-        self.keys = Keyring(first or own.realm.door, second, (own.realm.door,))
+        self.keys = Keyring(first or own.realm.bootstrap, second, (own.realm.bootstrap,))
         # A daemon that is run now by hand and now by systemd must find what it stored either way.
         beside, given = config.invitation.parent, os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
         name = f"{own.realm.fingerprint}.{own.certificate.number}.notice"
@@ -37,7 +39,7 @@ class Credentials:
             try:
                 if os.path.exists(file):
                     own = own.knowing(files.read(file, files.NOTICE, own.realm.news))
-            except UserError:  # a node on a mast must start; it is then as one that was switched off
+            except UserError:  # an unattended node must start; its neighbours will tell it the notice again
                 self.problem = f"the stored notice {file} cannot be read, and a revocation may be forgotten; remove it"
         self.invitation = own
 
@@ -49,10 +51,12 @@ class Credentials:
     def fingerprints(self) -> list[str]:
         """Of the keys that a start would use, the sending one first."""
         own = self.invitation
-        return [(own.group if own and key == own.realm.door else key).fingerprint for key in self.keys.accepted]
+        return [(own.group if own and key == own.realm.bootstrap else key).fingerprint for key in self.keys.accepted]
 
-    def admit(self, settings: Settings) -> Settings:
-        return dataclasses.replace(settings, keys=self.keys, invitation=self.invitation, store=self._store)
+    def admit(self, settings: Settings, wake: Callable[[], None]) -> Settings:
+        """The writer's thread calls `wake` when a write has ended."""
+        store = partial(self._store, wake)
+        return dataclasses.replace(settings, keys=self.keys, invitation=self.invitation, store=store)
 
     def check_follows(self, running: "Credentials", node: int) -> None:
         """Whether a reload can take these."""
@@ -60,7 +64,7 @@ class Credentials:
         if new and (new.certificate != old.certificate if old else new.certificate.id != node):
             raise UserError("the invitation gives this node another identity; restart the daemon")
 
-    def _store(self, news: News) -> bool | None:
+    def _store(self, wake: Callable[[], None], news: News) -> bool | None:
         if self._writing is None or self._writing[0] != news:
             if self._writing:
                 self._writing[1].cancel()
@@ -68,6 +72,7 @@ class Credentials:
                 self._writing = news, _WRITER.submit(self._write, news)
             except RuntimeError:  # the system allows no more threads
                 return self._write(news)
+            self._writing[1].add_done_callback(lambda _: wake())
         if not (written := self._writing[1]).done():
             return None
         self._writing = None

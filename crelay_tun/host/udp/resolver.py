@@ -37,7 +37,7 @@ class ResolvedName:
             self.failure = error.strerror or str(error)
             return
         hosts = list(dict.fromkeys(str(each[4][0]) for each in found))
-        # The families take turns, so that one that is broken costs a single knock.
+        # The families take turns, so that one that is broken costs a single attempt.
         families = [list(same) for _, same in itertools.groupby(hosts, key=lambda host: ":" in host)]
         mixed = [host for row in itertools.zip_longest(*families) for host in row if host and "%" not in host]
         self.addresses, self.failure = tuple(mixed[:MAX_ADDRESSES]), ""

@@ -15,8 +15,8 @@ from crelay_tun.host.tun.device import Tun
 from crelay_tun.host.udp.egress import Egress
 from crelay_tun.host.udp.transports import HostTransport, LinkTransport, ListenTransport, PeerTransport
 from crelay_tun.host.udp.udp_socket import Ancillary, UdpSocket, arrival, pktinfo
-from crelay_tun.protocol.udp.transport import LINK, LISTEN, PEER, Place, Transport
-from crelay_tun.protocol.udp.wires import LONELY_SECONDS, Wires
+from crelay_tun.protocol.udp.transport import LINK, LISTEN, PEER, Address
+from crelay_tun.protocol.udp.wires import DOWN_SECONDS, Wires
 
 LOOK_SECONDS = 1.0  # between looks at devices, names and routes
 
@@ -32,12 +32,11 @@ class Sockets:
         self._wires, self._loop, self._tun, self._log = wires, loop, tun, log
         self._wake, self._resolved = wake, False
         self._numbers = itertools.count(1)
-        self._openings: dict[int, HostTransport] = {}
-        self._doors: dict[int, Transport] = {}
+        self._transports: dict[int, HostTransport] = {}
         self._watched: dict[UdpSocket, int] = {}
         self._egress = Egress()
-        self._exits: dict[Place, Ancillary | None] = {}  # of the places sent to since the last look
-        self._hindered: dict[int, float] = {}  # when each door last had an obstacle
+        self._exits: dict[Address, Ancillary | None] = {}  # of the addresses sent to since the last look
+        self._hindered: dict[int, float] = {}  # when each transport last had an obstacle
 
     @property
     def names(self) -> list[str]:
@@ -57,16 +56,16 @@ class Sockets:
             **{(LINK, device): partial(LinkTransport, device) for device in config.link},
             **{(PEER, str(peer)): partial(PeerTransport, peer, self._ring) for peer in config.peer},
         }
-        after = {number: each for number, each in self._openings.items() if wanted.pop(_key(each), None)}
+        after = {n: each for n, each in self._transports.items() if wanted.pop((each.spec.kind, each.spec.name), None)}
         undo.callback(self._watch)
         if any(kind == LISTEN for kind, _ in wanted):
-            for number, opening in self._openings.items():
-                if number not in after and isinstance(opening, ListenTransport):  # a new one may want its port
-                    opening.close()
-                    undo.callback(opening.open)
+            for number, transport in self._transports.items():
+                if number not in after and isinstance(transport, ListenTransport):  # a new one may want its port
+                    transport.close()
+                    undo.callback(transport.open)
         for make in wanted.values():
-            opening = after[next(self._numbers)] = make()
-            undo.callback(opening.close)
+            transport = after[next(self._numbers)] = make()
+            undo.callback(transport.close)
         return partial(self._change, after)
 
     def close(self) -> None:
@@ -76,37 +75,36 @@ class Sockets:
     def tick(self, now: float) -> None:
         if now < self.deadline and not self._resolved:
             return
-        self.deadline, self._resolved = now + LOOK_SECONDS if self._openings else math.inf, False
-        self._wires.set_date(time.time(), time.monotonic())
+        self.deadline, self._resolved = now + LOOK_SECONDS if self._transports else math.inf, False
+        self._wires.freshness.set_date(time.time(), time.monotonic())
         self._exits.clear()
-        for number, opening in self._openings.items():
-            opening.look(self._wires.is_up(number), now)
+        for number, transport in self._transports.items():
+            transport.look(number in self._wires.transports and self._wires.transports[number].is_up, now)
         self._watch()
-        doors = {number: opening.door for number, opening in self._openings.items()}
-        if doors != self._doors:
-            self._doors = doors
-            self._wires.configure(doors, now)
-        lonely = self._wires.lonely(now).items()
-        problems = {number: text for number, guess in lonely if (text := self._explain(number, guess, now))}
+        specs = {number: transport.spec for number, transport in self._transports.items()}
+        if specs != {each.id: each.spec for each in self._wires.transports.values()}:
+            self._wires.configure(specs, now)
+        down = self._wires.down(now).items()
+        problems = {number: text for number, guess in down if (text := self._explain(number, guess, now))}
         for problem in set(problems.values()) - {status.problem for status in self.statuses}:
             self._log(problem, True)
         self.statuses = tuple(
-            WireStatus(door.name, door.kind, door.kind == LISTEN or self._wires.is_up(number), problems.get(number))
-            for number, door in doors.items()
+            WireStatus(each.spec.name, each.spec.kind, each.spec.kind == LISTEN or each.is_up, problems.get(each.id))
+            for each in self._wires.transports.values()
         )
 
     def flush(self) -> None:
-        posts = self._wires.posts
-        for number, place, datagrams in posts:
-            opening, six = self._openings.get(number), ":" in place[0]
-            for udp in opening.sockets if opening else ():
-                if opening and udp.six == six:
-                    if (ancillary := [] if opening.door.kind == LINK else self._exit(place)) is not None:
-                        udp.send(place, ancillary, datagrams)
+        outbox = self._wires.outbox
+        for number, remote, datagrams in outbox:
+            transport, six = self._transports.get(number), ":" in remote[0]
+            for udp in transport.sockets if transport else ():
+                if transport and udp.six == six:
+                    if (ancillary := [] if transport.spec.kind == LINK else self._exit(remote)) is not None:
+                        udp.send(remote, ancillary, datagrams)
                         if udp.error:  # the route may have changed
-                            self._exits.pop(place, None)
+                            self._exits.pop(remote, None)
                     break
-        posts.clear()
+        outbox.clear()
 
     def _ring(self) -> None:
         """From a resolver's thread."""
@@ -114,11 +112,10 @@ class Sockets:
         self._wake()
 
     def _change(self, after: dict[int, HostTransport]) -> None:
-        now, before = time.monotonic(), self._openings
-        self._doors = {number: door for number, door in self._doors.items() if number in after}
-        self._wires.configure(self._doors, now)
+        now, before = time.monotonic(), self._transports
+        self._wires.configure({each.id: each.spec for each in self._wires.transports.values() if each.id in after}, now)
         self.flush()  # the goodbyes, while there are sockets for them
-        self._openings, self.deadline = after, now
+        self._transports, self.deadline = after, now
         self._hindered = {number: at for number, at in self._hindered.items() if number in after}
         self._loop.on_posts(self.flush if after else None)
         for number in before.keys() - after.keys():
@@ -126,7 +123,7 @@ class Sockets:
         self.tick(now)
 
     def _watch(self) -> None:
-        wanted = {udp: number for number, opening in self._openings.items() for udp in opening.sockets}
+        wanted = {udp: number for number, transport in self._transports.items() for udp in transport.sockets}
         for udp in self._watched.keys() - wanted.keys():  # first, since a new socket may have the same descriptor
             self._loop.unwatch(udp.fd)
         for udp in wanted.keys() - self._watched.keys():
@@ -136,28 +133,24 @@ class Sockets:
     def _read(self, udp: UdpSocket, number: int, now: float) -> int:
         return udp.read(self._wires, number, self._tun.index, now)
 
-    def _exit(self, place: Place) -> Ancillary | None:
-        if place not in self._exits:
-            six, (source, came_by) = ":" in place[0], arrival(place[2])
-            address = socket.inet_pton(socket.AF_INET6 if six else socket.AF_INET, place[0].partition("%")[0])
+    def _exit(self, remote: Address) -> Ancillary | None:
+        if remote not in self._exits:
+            six, (source, came_by) = ":" in remote[0], arrival(remote[2])
+            address = socket.inet_pton(socket.AF_INET6 if six else socket.AF_INET, remote[0].partition("%")[0])
             if six and address.startswith(b"\xfe\x80"):  # no route names the device for these
-                self._exits[place] = pktinfo(six, source, came_by) if came_by else None
+                self._exits[remote] = pktinfo(six, source, came_by) if came_by else None
             elif way := self._egress.find(address, source, came_by, self._tun.index):
-                self._exits[place] = pktinfo(six, b"" if six and way.diverted else source, way.device)
+                self._exits[remote] = pktinfo(six, b"" if six and way.diverted else source, way.device)
             else:
-                self._exits[place] = None
-        return self._exits[place]
+                self._exits[remote] = None
+        return self._exits[remote]
 
     def _explain(self, number: int, guess: str, now: float) -> str:
         """An obstacle on this machine, or else the wires' guess, once they have had time since the last one went."""
-        opening = self._openings[number]
-        door, obstacle = opening.door, opening.obstacle()
-        if not obstacle and door.kind == PEER and door.targets and all(self._exit(to) is None for to in door.targets):
-            obstacle = f"this machine has no route to the peer {door.name} outside the mesh; see `ip route`"
+        transport = self._transports[number]
+        spec, obstacle = transport.spec, transport.obstacle()
+        if not obstacle and spec.kind == PEER and spec.targets and all(self._exit(to) is None for to in spec.targets):
+            obstacle = f"this machine has no route to the peer {spec.name} outside the mesh; see `ip route`"
         if obstacle:
             self._hindered[number] = now
-        return obstacle or (guess if now - self._hindered.get(number, -math.inf) > LONELY_SECONDS else "")
-
-
-def _key(opening: HostTransport) -> tuple[str, str]:
-    return opening.door.kind, opening.door.name
+        return obstacle or (guess if now - self._hindered.get(number, -math.inf) > DOWN_SECONDS else "")

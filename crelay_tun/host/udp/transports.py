@@ -1,4 +1,4 @@
-"""The three kinds of opening to the outside, each with its sockets and with what may be wrong with it."""
+"""The three kinds of transport, each with its sockets and with what may be wrong with it."""
 
 import errno
 import fcntl
@@ -24,8 +24,8 @@ _SIOCGIFMTU = 0x8921
 class HostTransport:
     """`sockets` is replaced when it changes. Of each family, the first sends."""
 
-    def __init__(self, door: Transport) -> None:
-        self.door = door
+    def __init__(self, spec: Transport) -> None:
+        self.spec = spec
         self.sockets: tuple[UdpSocket, ...] = ()
 
     def look(self, up: bool, now: float) -> None:
@@ -50,7 +50,7 @@ class LinkTransport(HostTransport):
         self._unaddressed = 0  # looks in a row that found it running with no address to send from
 
     def look(self, up: bool, now: float) -> None:
-        device = self.door.name
+        device = self.spec.name
         try:
             index = socket.if_nametoindex(device)
         except OSError:
@@ -70,12 +70,12 @@ class LinkTransport(HostTransport):
         longest = min(MAX_MTU, self._mtu) - HEADERS_BYTES
         refused = bool(self.sockets) and self.sockets[0].error in (errno.EADDRNOTAVAIL, errno.ENETUNREACH)
         self._unaddressed = self._unaddressed + 1 if refused and device_flags(index) & IFF_RUNNING else 0
-        self.door = (
+        self.spec = (
             Transport(LINK, device, ((GROUP, GROUP_PORT, b""),), longest) if self.sockets else Transport(LINK, device)
         )
 
     def obstacle(self) -> str:
-        device, flags = self.door.name, device_flags(self._index)
+        device, flags = self.spec.name, device_flags(self._index)
         if not self._index:
             return f"the link {device} does not exist, and is waited for; `ip link` lists the devices"
         if not flags & IFF_UP:
@@ -121,7 +121,7 @@ class PeerTransport(HostTransport):
                 self.sockets += (UdpSocket(six, "", 0),)
             except OSError:  # a kernel without this family
                 hosts = tuple(host for host in hosts if (":" in host) != six)
-        self.door = Transport(PEER, self.door.name, tuple((host, self._peer.port, b"") for host in hosts))
+        self.spec = Transport(PEER, self.spec.name, tuple((host, self._peer.port, b"") for host in hosts))
 
     def obstacle(self) -> str:
         if self._name and self._name.failure:

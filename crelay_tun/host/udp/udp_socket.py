@@ -6,7 +6,7 @@ import socket
 import sys
 from typing import Any, Final
 
-from crelay_tun.protocol.udp.transport import Place
+from crelay_tun.protocol.udp.transport import Address
 from crelay_tun.protocol.udp.wires import Wires
 
 # From linux/in.h, in6.h and udp.h. "Probe" sets DF and ignores what ICMP says: the wire finds its own MTU.
@@ -40,7 +40,7 @@ def pktinfo(six: bool, source: bytes, device: int) -> Ancillary:
 
 
 def arrival(note: bytes) -> tuple[bytes, int]:
-    """The address at which, and the device by which, a datagram came: from the last part of its Place."""
+    """The address at which, and the device by which, a datagram came: from the last part of its Address."""
     if len(note) > 12:
         return note[:16], int.from_bytes(note[16:20], sys.byteorder)
     return note[4:8], int.from_bytes(note[:4], sys.byteorder)
@@ -69,7 +69,7 @@ class UdpSocket:
     def close(self) -> None:
         self._socket.close()
 
-    def read(self, wires: Wires, door: int, mesh: int, now: float) -> int:
+    def read(self, wires: Wires, transport_id: int, mesh: int, now: float) -> int:
         """Hand a batch to the wires, but nothing that came through the mesh's own device. Returns how many."""
         count = 0
         while count < READ_BATCH:
@@ -88,15 +88,15 @@ class UdpSocket:
             count += 1
             if size <= 0 or arrival(note)[1] == mesh or (self._scope and not host.startswith("fe80:")):
                 continue
-            place: Place = (host, message[3][1], b"" if self._scope else note)
+            remote: Address = (host, message[3][1], b"" if self._scope else note)
             for at in range(0, len(data), size):
-                wires.receive(door, place, data[at : at + size], now)
+                wires.receive(transport_id, remote, data[at : at + size], now)
             count += (len(data) - 1) // size
         return count
 
-    def send(self, place: Place, ancillary: Ancillary, datagrams: list[bytes]) -> None:
+    def send(self, remote: Address, ancillary: Ancillary, datagrams: list[bytes]) -> None:
         """What the kernel refuses is lost, like anything else on a path."""
-        target: Any = (place[0], place[1], 0, self._scope) if self.six else (place[0], place[1])
+        target: Any = (remote[0], remote[1], 0, self._scope) if self.six else (remote[0], remote[1])
         start = 0
         while start < len(datagrams):
             size, end = len(datagrams[start]), start + 1

@@ -74,7 +74,7 @@ class Simulation(Network):
             for number, (name, each) in enumerate(self.settings.items()):
                 grant = Grant(each.name if each.name == name else f"node {number}", each.addresses)
                 own = authority.invite(each.id, grant, draw(KEY_BYTES))
-                self.settings[name] = dataclasses.replace(each, keys=Keyring(own.realm.door), invitation=own)
+                self.settings[name] = dataclasses.replace(each, keys=Keyring(own.realm.bootstrap), invitation=own)
         self.hosts: dict[str, Host] = {}  # those that are running
         self.log: deque[tuple[float, str, Event]] = deque(maxlen=LOG_LINES)
         self._polls = 0
@@ -95,9 +95,9 @@ class Simulation(Network):
         self.stop(name)
         rng, entropy = (random.Random(self._rng.getrandbits(64)) for _ in range(2))
         node = self._make_node(self.settings[name], self.now + epoch, rng, entropy.randbytes)
-        if doors := self.cables.doors(name):
-            node.wires.set_date(DATE + self.now, self.now + epoch)
-            node.wires.configure(doors, self.now + epoch)
+        if transports := self.cables.transports(name):
+            node.wires.freshness.set_date(DATE + self.now, self.now + epoch)
+            node.wires.configure(transports, self.now + epoch)
         self.hosts[name] = Host(name, node, epoch)
         self._poll(self.hosts[name])
 
@@ -163,9 +163,9 @@ class Simulation(Network):
         if (host := self.hosts.get(node)) and _holds(host, index):
             self._input(host, lambda now: host.node.echoed(frame, now, index))
 
-    def _over_wire(self, receiver: str, door: int, datagram: bytes) -> None:
+    def _over_wire(self, receiver: str, transport: int, datagram: bytes) -> None:
         if host := self.hosts.get(receiver):
-            self._input(host, partial(host.node.wires.receive, door, FAR_END, datagram))
+            self._input(host, partial(host.node.wires.receive, transport, FAR_END, datagram))
 
     def _input(self, host: Host, give: Callable[[float], None]) -> None:
         if host.backlog is None:
@@ -186,9 +186,9 @@ class Simulation(Network):
         self._polls += 1
         for index, rate, frame in node.poll(now + host.epoch):
             self.medium.offer(self._radios[host.name][index], frame, rate, now)
-        while node.wires.posts:
-            for when, receiver, door, datagram in self.cables.carry(host.name, node.wires.posts.pop(0), now):
-                self.at(when + self.conditions.latency, partial(self._over_wire, receiver, door, datagram))
+        while node.wires.outbox:
+            for when, receiver, transport, datagram in self.cables.carry(host.name, node.wires.outbox.pop(0), now):
+                self.at(when + self.conditions.latency, partial(self._over_wire, receiver, transport, datagram))
         if node.deadline - host.epoch + self._waking < host.alarm:
             self._set_alarm(host)
         while node.events:

@@ -1,11 +1,11 @@
-"""The three messages that need no group key, by which a notice and its key spread, and a stale node gets back in.
+"""Key messages: the three that need no group key, by which a notice and its key spread, and a stale node gets back in.
 
-    call     I have notice N                 to all, often after news and ever more seldom (after Trickle, RFC 6206)
-    knock    I have notice N, but no key     with my certificate, and the first message of a handshake
-    welcome  the key                         in the handshake's second message
+    advert   I have notice N               to all, often after a change and then ever more seldom (Trickle, RFC 6206)
+    request  I have notice N, but no key   with my certificate, and the first message of a handshake
+    reply    the key                       in the handshake's second message
 
-A revoked node can write them too. So no allowance stands between a true notice and its check, and none is shared
-between the knocks of different nodes: junk must not be able to crowd the news out.
+A revoked node can write them too. So no rate limit stands between a true notice and its check, and none is shared
+between the requests of different nodes: junk must not be able to crowd a notice out.
 """
 
 import math
@@ -21,20 +21,20 @@ from crelay_tun.secure import certificates
 from crelay_tun.secure.certificates import SIGNATURE_BYTES, Invitation, News
 from crelay_tun.secure.noise import DH_BYTES, Initiator, Responder, Statics
 
-CALL: Final = 1
-KNOCK: Final = 2
-WELCOME: Final = 3
+ADVERT: Final = 1
+REQUEST: Final = 2
+REPLY: Final = 3
 
-SOON: Final = 0.15  # seconds to the first call after news; also the least between answers of one kind
-GROWTH: Final = 1.5  # of the time between calls: eight in the first 5 s, for a link that loses half
-NEEDY_SECONDS: Final = 2.0  # between calls at most, while a node is alone or lacks its key
+SOON: Final = 0.15  # seconds to the first advert after a change; also the least between answers of one kind
+GROWTH: Final = 1.5  # of the time between adverts: eight in the first 5 s, for a link that loses half
+URGENT_SECONDS: Final = 2.0  # between adverts at most, while a node is alone or lacks its key
 IDLE_SECONDS: Final = 16.0  # and otherwise, in a small mesh
-TELL_SECONDS: Final = 5.0  # for which calls bear the notice, after news or a sign of someone without it
-STRANGE_SECONDS: Final = 60.0  # without frames under an unknown key, after which one is cause to call
-WELCOME_GROWTH: Final = 1.2  # of the time between answers to one knock, up to NEEDY_SECONDS: it may be a recording
-MAX_KNOCKS: Final = 512  # whose answers are timed; and as many addresses of callers
+TELL_SECONDS: Final = 5.0  # for which adverts bear the notice, after a change or a sign of someone without it
+FOREIGN_SECONDS: Final = 60.0  # without frames under an unknown key, after which one is cause to advertise
+REPLY_GROWTH: Final = 1.2  # of the time between answers to one request, up to URGENT_SECONDS: it may be a recording
+MAX_TIMED: Final = 512  # requests, and as many senders of adverts, whose last answer is remembered
 
-_HEAD: Final = Struct(">BHHQ")  # kind, the notice's serial, and the number and id of a call's sender, or of a knocker
+_HEAD: Final = Struct(">BHHQ")  # kind, the notice's serial, and the sender's number and id (a reply: the requester's)
 _HANDSHAKE_BYTES: Final = DH_BYTES + 16
 
 
@@ -50,35 +50,35 @@ class KeyExchange:
         """`take` is given each notice with a good signature that differs from this node's, and each key."""
         self.deadline = now
         self._roster, self._take, self._rng, self._entropy = roster, take, rng, entropy
-        self._interval, self._called_at = SOON, now
-        self._tell_until = self._strange_at = -math.inf
-        self._answered: dict[tuple[int, str | None], float] = {}  # by kind and address: on a wire only the caller hears
-        self._welcomed: dict[tuple[bytes, bool], tuple[float, float]] = {}  # when it last was, and the gap to keep
+        self._interval, self._advertised_at = SOON, now
+        self._tell_until = self._foreign_at = -math.inf
+        self._answered: dict[tuple[int, str | None], float] = {}  # by kind and address: on a wire only the sender hears
+        self._replied: dict[tuple[bytes, bool], tuple[float, float]] = {}  # when it last was, and the gap to keep
         self._noise: Initiator | None = None
-        self._knock = b""
+        self._request = b""
 
-    def news(self, now: float) -> None:
+    def note_change(self, now: float) -> None:
         """This node has a new notice, or its key."""
         self._noise, self._tell_until = None, now + TELL_SECONDS
         self._hurry(now)
 
-    def strange(self, now: float) -> None:
+    def note_foreign(self, now: float) -> None:
         """A frame under an unknown key was heard: either side may be stale. Another mesh is heard all the time."""
-        if now - self._strange_at > STRANGE_SECONDS:
+        if now - self._foreign_at > FOREIGN_SECONDS:
             self._hurry(now)
-        self._strange_at = now
+        self._foreign_at = now
 
-    def speak(self, own: Invitation, alone: bool, stretch: float, now: float) -> list[bytes]:
-        """What is due to be said on every link."""
+    def due_messages(self, own: Invitation, alone: bool, stretch: float, now: float) -> list[bytes]:
+        """What is due to be sent on every radio and wire."""
         if alone:
-            self.deadline = min(self.deadline, self._called_at + 1.25 * NEEDY_SECONDS)
+            self.deadline = min(self.deadline, self._advertised_at + 1.25 * URGENT_SECONDS)
         if now < self.deadline:
             return []
-        knock = self._own_knock(own)
-        longest = NEEDY_SECONDS if alone or knock else IDLE_SECONDS * stretch
-        self._called_at, self.deadline = now, now + min(longest, self._interval) * self._rng.uniform(0.75, 1.25)
+        request = self._own_request(own)
+        longest = URGENT_SECONDS if alone or request else IDLE_SECONDS * stretch
+        self._advertised_at, self.deadline = now, now + min(longest, self._interval) * self._rng.uniform(0.75, 1.25)
         self._interval = min(longest, GROWTH * self._interval)
-        return [self._call(own, now), knock] if knock else [self._call(own, now)]
+        return [self._advert(own, now), request] if request else [self._advert(own, now)]
 
     def hear(self, own: Invitation, message: bytes, address: str | None, now: float) -> bytes | None:
         """The answer, which may be empty. None if the message is not from a node that was ever invited.
@@ -86,15 +86,15 @@ class KeyExchange:
         `address` is the sender's on a wire, and None on a radio.
         """
         body = message[:-TAG_BYTES]
-        if len(body) < _HEAD.size or not compare_digest(own.realm.door.frame_tag(body), message[-TAG_BYTES:]):
+        if len(body) < _HEAD.size or not compare_digest(own.realm.bootstrap.frame_tag(body), message[-TAG_BYTES:]):
             return None
         kind, serial, number, node = _HEAD.unpack_from(body)
         try:
-            if kind == CALL:
-                return self._hear_call(own, serial, number, node, body[_HEAD.size :], address, now)
-            if kind == KNOCK and serial == own.news.notice.serial and own.news.whole:
-                return self._hear_knock(own, body, address is not None, now)
-            if kind == WELCOME and node == own.certificate.id and self._noise:
+            if kind == ADVERT:
+                return self._hear_advert(own, serial, number, node, body[_HEAD.size :], address, now)
+            if kind == REQUEST and serial == own.news.notice.serial and own.news.whole:
+                return self._hear_request(own, body, address is not None, now)
+            if kind == REPLY and node == own.certificate.id and self._noise:
                 news = News(own.news.notice, self._noise.finish(body[_HEAD.size :])[0])
                 if news.whole:
                     self._take(news, now)
@@ -102,7 +102,7 @@ class KeyExchange:
             pass
         return b""
 
-    def _hear_call(
+    def _hear_advert(
         self, own: Invitation, serial: int, number: int, node: int, raw: bytes, address: str | None, now: float
     ) -> bytes:
         if raw and serial >= own.news.notice.serial and raw != own.news.notice.raw:
@@ -114,47 +114,48 @@ class KeyExchange:
         if serial < notice.serial:
             self._tell_until = now + TELL_SECONDS
         if serial == notice.serial:
-            answer = self._own_knock(own)
+            answer = self._own_request(own)
         else:
-            answer = b"" if raw and serial > notice.serial else self._call(own, now)
+            answer = b"" if raw and serial > notice.serial else self._advert(own, now)
         if not answer or now - self._answered.get((answer[0], address), -math.inf) < SOON:
             return b""
         self._answered[answer[0], address] = now
-        if len(self._answered) > MAX_KNOCKS:
+        if len(self._answered) > MAX_TIMED:
             del self._answered[next(iter(self._answered))]
         return answer
 
-    def _hear_knock(self, own: Invitation, body: bytes, wired: bool, now: float) -> bytes:
+    def _hear_request(self, own: Invitation, body: bytes, wired: bool, now: float) -> bytes:
         first = body[_HEAD.size : _HEAD.size + _HANDSHAKE_BYTES]
-        at, gap = self._welcomed.get((first, wired), (-math.inf, SOON / 2))
+        at, gap = self._replied.get((first, wired), (-math.inf, SOON / 2))
         if now < at + gap:
             return b""
         certificate = own.realm.certificate(body[_HEAD.size + _HANDSHAKE_BYTES : -SIGNATURE_BYTES])
-        if not own.realm.signed_by(certificate, certificates.KNOCK, body):
+        if not own.realm.signed_by(certificate, certificates.KEY_REQUEST, body):
             return b""
         if own.news.notice.names(certificate):
             self._roster.refuse_revoked(certificate.id, now)
             return b""
-        self._welcomed[first, wired] = now, min(NEEDY_SECONDS, WELCOME_GROWTH * gap)
-        if len(self._welcomed) > MAX_KNOCKS:
-            del self._welcomed[next(iter(self._welcomed))]
-        noise = Responder(own.realm.door.psk, _prologue(own, certificate.raw), first, Statics(None, certificate.static))
-        head = _HEAD.pack(WELCOME, own.news.notice.serial, certificate.number, certificate.id)
+        self._replied[first, wired] = now, min(URGENT_SECONDS, REPLY_GROWTH * gap)
+        if len(self._replied) > MAX_TIMED:
+            del self._replied[next(iter(self._replied))]
+        statics = Statics(None, certificate.static)
+        noise = Responder(own.realm.bootstrap.psk, _prologue(own, certificate.raw), first, statics)
+        head = _HEAD.pack(REPLY, own.news.notice.serial, certificate.number, certificate.id)
         return _tagged(own, head + noise.finish(self._entropy(DH_BYTES), own.news.secret)[0])
 
-    def _call(self, own: Invitation, now: float) -> bytes:
-        return _tagged(own, _head(CALL, own) + (own.news.notice.raw if now < self._tell_until else b""))
+    def _advert(self, own: Invitation, now: float) -> bytes:
+        return _tagged(own, _head(ADVERT, own) + (own.news.notice.raw if now < self._tell_until else b""))
 
-    def _own_knock(self, own: Invitation) -> bytes:
+    def _own_request(self, own: Invitation) -> bytes:
         """The same for as long as one notice lacks its key, so that an answer to any copy counts."""
         if own.news.whole or own.news.notice.names(own.certificate):
             return b""
         if self._noise is None:
             raw, statics = own.certificate.raw, Statics(own.key.private)
-            self._noise = Initiator(own.realm.door.psk, _prologue(own, raw), self._entropy(DH_BYTES), b"", statics)
-            body = _head(KNOCK, own) + self._noise.message + raw
-            self._knock = _tagged(own, body + own.signature(certificates.KNOCK, body))
-        return self._knock
+            self._noise = Initiator(own.realm.bootstrap.psk, _prologue(own, raw), self._entropy(DH_BYTES), b"", statics)
+            body = _head(REQUEST, own) + self._noise.message + raw
+            self._request = _tagged(own, body + own.signature(certificates.KEY_REQUEST, body))
+        return self._request
 
     def _hurry(self, now: float) -> None:
         self._interval = SOON
@@ -166,8 +167,8 @@ def _head(kind: int, own: Invitation) -> bytes:
 
 
 def _prologue(own: Invitation, certificate: bytes) -> bytes:
-    return certificates.KNOCK + own.realm.authority + certificate
+    return certificates.KEY_REQUEST + own.realm.authority + certificate
 
 
 def _tagged(own: Invitation, body: bytes) -> bytes:
-    return body + own.realm.door.frame_tag(body)
+    return body + own.realm.bootstrap.frame_tag(body)

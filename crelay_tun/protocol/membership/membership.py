@@ -1,4 +1,4 @@
-"""This node's standing in a mesh with node keys: it stores news, acts on it, and says which keys are in use."""
+"""This node's membership under node keys: it stores each notice, acts on it, and says which keys are in use."""
 
 import math
 import random
@@ -16,12 +16,11 @@ from crelay_tun.protocol.settings import Settings
 from crelay_tun.secure.certificates import Invitation, News
 from crelay_tun.secure.keys import Keyring
 
-LEVEL: Final = 3  # of a door frame's protection, as of a hello's
+LEVEL: Final = 3  # of error correction for a key message's frame, as for a hello
 JITTER: Final = 0.05  # seconds, so that neighbours who cannot sense each other do not answer as one
 MAX_WAITING: Final = 16  # frames for each radio
 RETRY_SECONDS: Final = 60.0  # between tries to store a notice
-ASK_SECONDS: Final = 0.01  # between looks at a store that is at work
-STORE_SECONDS: Final = 3.0  # for which news waits for it: a card that hangs must not keep a thief in
+STORE_SECONDS: Final = 3.0  # for which a notice waits to be stored: a card that hangs must not delay a revocation
 PATIENCE: Final = 10.0  # seconds without a notice's key, after which that is a problem
 
 REVOKED: Final = "this node has been revoked; give it a new invitation with `crelay-tun invite` and `init --invite`"
@@ -53,9 +52,9 @@ class Membership:
         self.version = 0  # grows when the notice or the keys change
         self._settings, self._roster, self._events, self._rng = settings, roster, events, rng
         self._rotation = KeyRotation(own.group)
-        self._porter = KeyExchange(roster, self._take, now, rng, entropy)
+        self._exchange = KeyExchange(roster, self._take, now, rng, entropy)
         self._foreign = 0
-        self._name = own.realm.door.name
+        self._name = own.realm.bootstrap.name
         self._waiting: dict[int, deque[tuple[float, bytes]]] = {}  # frames and their times, by radio
         self._noticed_at, self._store_at, self._forked = now, math.inf, False
         self._storing_since = math.inf
@@ -68,7 +67,7 @@ class Membership:
 
     @property
     def deadline(self) -> float:
-        return min(self._porter.deadline, self._rotation.deadline, self._store_at)
+        return min(self._exchange.deadline, self._rotation.deadline, self._store_at)
 
     def configure(self, settings: Settings, now: float) -> None:
         self._settings = settings
@@ -76,11 +75,8 @@ class Membership:
         if settings.invitation and self._newest.knowing(settings.invitation.news).news != self._newest.news:
             self._take(settings.invitation.news, now)
 
-    def holds(self, invitation: Invitation) -> bool:
-        return invitation.certificate == self.own.certificate
-
     def keys(self) -> Keyring:
-        """Those of the moment. The door key is never among them: a revoked node has it for ever."""
+        """Those of the moment. The bootstrap key is never among them: a revoked node has it for ever."""
         roster, rotation = self._roster, self._rotation
         send = self._settings.keys.send if roster.plain else rotation.send
         return Keyring(send, None, (*rotation.keys, *roster.shared))
@@ -104,14 +100,19 @@ class Membership:
         self.version += self._rotation.tick(alone, now)
         if now >= self._store_at:
             self._store(now)
-        messages = self._porter.speak(self.own, alone, stretch, now)
+        messages = self._exchange.due_messages(self.own, alone, stretch, now)
         for radio in self._waiting:
             for message in messages:
                 self._queue(radio, message, now)
         return messages
 
+    def check_store(self, now: float) -> None:
+        """The host calls this when a write may have ended."""
+        if self._storing_since < math.inf:
+            self._store(now)
+
     def hear_frame(self, raw: bytes, radio: int, now: float) -> bool:
-        """Says whether the frame was the door's. Nothing protects its name, so half of that is cause to look."""
+        """Whether the frame was a key message. Its name may be damaged, so half of the name is cause to look."""
         name, own = envelope.name_of(raw), self._name
         if len(name) < len(own) or not envelope.resembles(raw):
             return False
@@ -119,7 +120,7 @@ class Membership:
             return False
         attempt = 0
         while found := envelope.unwrap(raw, attempt, True):
-            answer = self._porter.hear(self.own, found[1], None, now)
+            answer = self._exchange.hear(self.own, found[1], None, now)
             if answer is not None:
                 if answer:
                     self._queue(radio, answer, now + JITTER * self._rng.random())
@@ -127,15 +128,14 @@ class Membership:
             attempt += 1
         return name == own
 
-    def hear_wire(self, message: bytes, now: float, address: str = "") -> list[bytes]:
-        answer = self._porter.hear(self.own, message, address, now)
-        return [answer] if answer else []
+    def hear_wire(self, message: bytes, now: float, address: str = "") -> bytes:
+        return self._exchange.hear(self.own, message, address, now) or b""
 
     def note_foreign(self, frames: int, now: float) -> None:
         """How many frames under unknown keys have been heard so far."""
         if frames != self._foreign:
             self._foreign = frames
-            self._porter.strange(now)
+            self._exchange.note_foreign(now)
 
     def due(self, radio: int) -> float:
         waiting = self._waiting.get(radio)
@@ -180,11 +180,14 @@ class Membership:
         store = self._settings.store
         stored = True if store is None else store(self._newest.news)
         if stored is None:
-            self._store_at, self._storing_since = now + ASK_SECONDS, min(self._storing_since, now)
+            self._storing_since = min(self._storing_since, now)
+            self._store_at = self._storing_since + STORE_SECONDS
         else:
-            self._store_at, self._storing_since = math.inf if stored else now + RETRY_SECONDS, math.inf
-        if not self.settled and (stored is not None or now - self._storing_since > STORE_SECONDS):
-            self._act(now)
+            self._storing_since = math.inf
+        if stored is not None or now >= self._store_at:
+            self._store_at = now + RETRY_SECONDS if stored is False else math.inf
+            if not self.settled:
+                self._act(now)
 
     def _act(self, now: float) -> None:
         before, news, after = self.own.news, self._newest.news, self._newest
@@ -197,5 +200,5 @@ class Membership:
                 self._events.append(Event(REVOKED, warning=True))
         if news.secret != before.secret:
             self._rotation.add(after.group, now)
-        self._porter.news(now)
+        self._exchange.note_change(now)
         self.version += 1

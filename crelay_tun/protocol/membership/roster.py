@@ -43,10 +43,6 @@ class Roster:
         """While these stay, so does the verdict on any link state that is not a revoked node's."""
         return self.invitation.certificate if self.invitation else None, bool(self.shared)
 
-    @property
-    def door(self) -> MeshKey | None:
-        return self.invitation.realm.door if self.invitation else None
-
     def configure(self, settings: Settings) -> None:
         given, own, keys = settings.invitation, self.invitation, settings.keys
         if given is None or own is None or given.certificate != own.certificate:
@@ -58,9 +54,9 @@ class Roster:
             return
         if not self.certificates and not self.revoked:
             self._learn(given.certificate)
-        door = given.realm.door
-        self.shared, self.plain = tuple(key for key in keys.accepted if key != door), keys.send != door
-        self.handshakes = Keyring(keys.send, door, self.shared)
+        bootstrap = given.realm.bootstrap
+        self.shared, self.plain = tuple(key for key in keys.accepted if key != bootstrap), keys.send != bootstrap
+        self.handshakes = Keyring(keys.send, bootstrap, self.shared)
 
     def update(self, invitation: Invitation) -> None:
         """Take a newer notice."""
@@ -78,7 +74,7 @@ class Roster:
         """For the CRC of a name or an address, four bytes against which no outsider can try a guess."""
         if self.invitation is None:
             return digest
-        return int.from_bytes(self.invitation.realm.door.packet_tag(b"call", digest.to_bytes(4))[:4])
+        return int.from_bytes(self.invitation.realm.bootstrap.packet_tag(b"call", digest.to_bytes(4))[:4])
 
     # Link state.
 

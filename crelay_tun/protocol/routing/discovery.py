@@ -29,7 +29,7 @@ class Discovery:
         entropy: Callable[[int], bytes],
     ) -> None:
         self._hellos: dict[int, Hellos] = {}  # by port
-        self._roster, self._rng, self._entropy = roster, rng, entropy
+        self.roster, self._rng, self._entropy = roster, rng, entropy
         self._sweep_at, self._sweeps = now, 0
         self._unlisted: set[int] = set()  # revoked nodes
         self._unlist_at = math.inf
@@ -59,11 +59,11 @@ class Discovery:
     def review(self, everyone: bool, now: float) -> None:
         """The roster has changed. Validate every link state again, or only those of revoked nodes."""
         self.terms += everyone
-        self.database.review(list(self.database.states if everyone else self._roster.revoked), now)
+        self.database.review(list(self.database.states if everyone else self.roster.revoked), now)
 
     def open(self, port: int, now: float) -> Hellos:
         hellos = Hellos(
-            port, self.database, self._roster, self.origin, self.mesh, self.look_soon, now, self._rng, self._entropy
+            port, self.database, self.roster, self.origin, self.mesh, self.look_soon, now, self._rng, self._entropy
         )
         self._hellos[port] = hellos
         return hellos
@@ -109,8 +109,8 @@ class Discovery:
     def _unlist(self, now: float) -> None:
         """Withdraw links to revoked nodes after a random wait: the revocation and the new key need the air first."""
         if now >= self._unlist_at:
-            self._unlisted, self._unlist_at = set(self._roster.revoked), math.inf
-        elif len(self._unlisted) != len(self._roster.revoked) and self._unlist_at == math.inf:
+            self._unlisted, self._unlist_at = set(self.roster.revoked), math.inf
+        elif len(self._unlisted) != len(self.roster.revoked) and self._unlist_at == math.inf:
             self._unlist_at = now + UNLIST_SECONDS * self._rng.uniform(1, 3)
 
     def _installed(self, node: int, new: bool, now: float) -> None:

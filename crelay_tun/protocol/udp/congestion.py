@@ -43,7 +43,7 @@ class CongestionControl:
     def __init__(self, round_trip: float, now: float) -> None:
         self.rate = 0.0  # bytes a second that the bottleneck passes, with those that are then lost at random
         self.delay = self._next_delay = round_trip
-        self.gentle = False  # what is lost just now is not lost through our haste
+        self.gentle = False  # a loss just now is not caused by congestion
         self._delay_until = now + DELAY_SECONDS
         self._phase, self._rounds = START, 0
         self._flat = 0  # rounds since the rate grew
@@ -68,13 +68,13 @@ class CongestionControl:
     def is_measured(self, now: float) -> bool:
         return self._phase != START and now - self._filled_at < STALE_SECONDS
 
-    def allowance(self, load: int, now: float) -> int:
+    def allowance(self, in_flight: int, now: float) -> int:
         """The bytes that may be sent now, with so many under way. One datagram may overdraw it."""
         seconds = max(LATE_SECONDS, LATE_TRIPS * self.delay) if self._dry_since == inf else BURST_SECONDS
         most = max(float(LEAST_WINDOW), self._credit, seconds * self._sending)
         self._credit = min(most, self._credit + (now - self._credit_at) * self._sending)
         self._credit_at = now
-        return min(int(self._credit), self._window - load)
+        return min(int(self._credit), self._window - in_flight)
 
     def spend(self, size: int, dry: bool, now: float) -> None:
         """`dry` says that nothing more waits to be sent."""
@@ -83,37 +83,37 @@ class CongestionControl:
             self._dry += now - self._dry_since
         self._dry_since = now if dry else inf
 
-    def free_at(self, load: int) -> float:
+    def free_at(self, in_flight: int) -> float:
         """When there will be an allowance again, unless that takes an acknowledgement."""
-        if load >= self._window:
+        if in_flight >= self._window:
             return inf
         return self._credit_at + max(STEP_SECONDS, (1 - self._credit) / self._sending)
 
-    def arrived(self, flights: list[SentDatagram], round_trip: float, load: int, now: float) -> None:
-        for flight in flights:
-            self._delivered += flight.size
-            if flight.gentle:
+    def arrived(self, datagrams: list[SentDatagram], round_trip: float, in_flight: int, now: float) -> None:
+        for datagram in datagrams:
+            self._delivered += datagram.size
+            if datagram.gentle:
                 self._gentle_ended += 1
         self.delay, self._next_delay = min(self.delay, round_trip), min(self._next_delay, round_trip)
         self._least = min(self._least, round_trip)
         if now >= self._delay_until:
             self.delay, self._next_delay, self._delay_until = self._next_delay, round_trip, now + DELAY_SECONDS
-        sent, self._queueing = flights[-1].at, round_trip > QUEUE_DELAY * self.delay + HOST_SECONDS
+        sent, self._queueing = datagrams[-1].at, round_trip > QUEUE_DELAY * self.delay + HOST_SECONDS
         if sent >= self._began and now - self._began >= LEAST_ROUND:
-            self._end_round(sent, load, now)
-        elif self._phase == DRAIN and load <= self.rate * (self.delay + BURST_SECONDS):
+            self._end_round(sent, in_flight, now)
+        elif self._phase == DRAIN and in_flight <= self.rate * (self.delay + BURST_SECONDS):
             # The queue is gone, so the rest of a slower round would leave the path idle.
             self._sending, self.gentle = max(self.rate, LEAST_RATE), False
         elif self._phase == START:
             self._adjust()
 
-    def lost(self, flight: SentDatagram) -> None:
-        self._lost += flight.size
-        if flight.gentle:
+    def lost(self, datagram: SentDatagram) -> None:
+        self._lost += datagram.size
+        if datagram.gentle:
             self._gentle_ended += 1
             self._gentle_lost += 1
 
-    def _end_round(self, sent: float, load: int, now: float) -> None:
+    def _end_round(self, sent: float, in_flight: int, now: float) -> None:
         passed = min(float(self._delivered + self._lost), self._delivered * self._make_up())
         # Acknowledgements can bunch up, but nothing is delivered faster than it was sent.
         sample = passed / max(now - self._began, sent - self._sent_from)
@@ -131,17 +131,17 @@ class CongestionControl:
         choked = standing or (telling and self._lost > CHOKED_LOSS * self._delivered)
         if telling or choked:
             self._filled_at = now
-        self._advance(full, telling, choked, load)
+        self._advance(full, telling, choked, in_flight)
         self._lost, self._least = 0, inf
         self._began, self._sent_from, self._delivered, self._dry, self._was_full = now, sent, 0, 0.0, full
         if self._gentle_ended > GENTLE_MEMORY:
             self._gentle_ended, self._gentle_lost = self._gentle_ended / 2, self._gentle_lost / 2
         self._adjust()
 
-    def _advance(self, full: bool, telling: bool, choked: bool, load: int) -> None:
+    def _advance(self, full: bool, telling: bool, choked: bool, in_flight: int) -> None:
         self._rounds += telling or self._phase != START
         self._flat += 1
-        queued = load > max(LEAST_WINDOW, self.rate * (self.delay + HOST_SECONDS / 2))
+        queued = in_flight > max(LEAST_WINDOW, self.rate * (self.delay + HOST_SECONDS / 2))
         if self._phase == START:
             if self.rate > GAINS[PROBE] * self._mark:
                 self._mark, self._rounds, self._flat = self.rate, 0, 0

@@ -16,6 +16,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from crelay_tun.protocol.format.announcements import Malformed
 from crelay_tun.protocol.udp.ack_ranges import MAX_TOLD, AckRanges
 from crelay_tun.protocol.udp.congestion import CongestionControl
+from crelay_tun.protocol.udp.handshake import WireSession
 from crelay_tun.protocol.udp.loss_detection import LOSSY, LossDetection, SentDatagram
 from crelay_tun.protocol.udp.path_mtu import PathMtu
 from crelay_tun.protocol.udp.streams import MASK, ReceiveStream, SendStream
@@ -66,73 +67,50 @@ _RUNS: Final = [Struct(f"!{2 * count}I") for count in range(MAX_TOLD + 1)]
 
 
 class Connection:
-    def __init__(
-        self, index: int, sending: bytes, receiving: bytes, longest: int, idle: float, round_trip: float, now: float
-    ) -> None:
-        """`index` is the far end's name for the session. After `idle` seconds with nothing to send, it pings."""
-        self.outflows = [SendStream(), SendStream()]
-        self.inflows = [ReceiveStream(), ReceiveStream()]
+    def __init__(self, session: WireSession, longest: int, idle: float, round_trip: float, now: float) -> None:
+        """After `idle` seconds with nothing to send, it pings."""
+        self.send_streams = [SendStream(), SendStream()]
+        self.receive_streams = [ReceiveStream(), ReceiveStream()]
         self.deadline = now
         self.asked_at = inf  # since when an acknowledgement is awaited
         self.silent = False
         self.ended = False
         self.bytes_sent = self.bytes_received = self.resent = 0
-        self._first = DATA << 24 | index
-        self._encrypt: Callable[[bytes, bytes, None], bytes] = ChaCha20Poly1305(sending).encrypt
-        self._decrypt: Callable[[bytes, bytes, None], bytes] = ChaCha20Poly1305(receiving).decrypt
+        self._first = DATA << 24 | session.remote.index
+        self._encrypt: Callable[[bytes, bytes, None], bytes] = ChaCha20Poly1305(session.sending).encrypt
+        self._decrypt: Callable[[bytes, bytes, None], bytes] = ChaCha20Poly1305(session.receiving).decrypt
         self._number = 0
         self._longest, self._idle = longest, idle
-        self._arrivals = AckRanges()
-        self._flights = LossDetection(round_trip)
-        self._pace = CongestionControl(round_trip, now)
-        self._sizes = PathMtu(longest, now)
+        self._received = AckRanges()
+        self.recovery = LossDetection(round_trip)
+        self.congestion = CongestionControl(round_trip, now)
+        self.mtu = PathMtu(longest, now)
         self._ping_at, self._pings = now + idle, 0
         self._untimed = FIRST_TIMINGS
         self._spare, self._spare_at = MOST_SPARE, now
         self._fill_until = inf  # while the bulk lane's last bytes wait for more
 
     @property
-    def worn(self) -> bool:
-        return max(self._number, self._arrivals.newest) >= RENEW_NUMBER
-
-    @property
-    def size(self) -> int:
-        return self._sizes.size
-
-    @property
-    def delay(self) -> float:
-        """Seconds for a round trip with no queue."""
-        return self._pace.delay
-
-    @property
-    def round_trip(self) -> float:
-        return self._flights.round_trip
-
-    @property
-    def loss(self) -> float:
-        return self._flights.loss
-
-    def rate(self, now: float) -> tuple[float, bool]:
-        """The bytes a second that it has delivered, and whether that is known to be its limit."""
-        return self._pace.rate, self._pace.is_measured(now)
+    def needs_renewal(self) -> bool:
+        return max(self._number, self._received.newest) >= RENEW_NUMBER
 
     def timed(self, round_trip: float, now: float) -> None:
         """The responder learns the first round trip only from the first datagram. It has sent nothing by then."""
-        self._flights, self._pace = LossDetection(round_trip), CongestionControl(round_trip, now)
+        self.recovery, self.congestion = LossDetection(round_trip), CongestionControl(round_trip, now)
 
     def moved(self, now: float) -> None:
         """The path may be another one now."""
-        self._pace = CongestionControl(self._flights.latest, now)
-        self._sizes = PathMtu(self._longest, now)
+        self.congestion = CongestionControl(self.recovery.latest, now)
+        self.mtu = PathMtu(self._longest, now)
         self._untimed = FIRST_TIMINGS
 
     def receive(self, datagram: bytes, now: float) -> int:
         """-1 if it is forged or replayed, 1 if it is the newest so far, and else 0."""
         if len(datagram) <= SEAL_BYTES:
             return -1
-        arrivals = self._arrivals
+        received = self._received
         number = datagram[4] << 24 | datagram[5] << 16 | datagram[6] << 8 | datagram[7]
-        if not arrivals.is_new(number):
+        if not received.is_new(number):
             return -1
         try:
             plain = self._decrypt(_nonce(number), datagram[HEADER_BYTES:], None)
@@ -147,54 +125,54 @@ class Connection:
             if len(plain) <= at + 4:
                 raise Malformed("an empty chunk")
             low = plain[at] << 24 | plain[at + 1] << 16 | plain[at + 2] << 8 | plain[at + 3]
-            if not self.inflows[kind - CHUNK].add(low, plain[at + 4 :]):
+            if not self.receive_streams[kind - CHUNK].add(low, plain[at + 4 :]):
                 return 0
         elif kind == GOODBYE:
             self.ended = True
-        arrivals.add(number, kind != NOTHING, now)
-        return 1 if number == arrivals.newest else 0
+        received.add(number, kind != NOTHING, now)
+        return 1 if number == received.newest else 0
 
     def allowance(self, now: float) -> int:
         """The bytes that the streams may be given now, beyond what they hold."""
-        if now >= self._flights.loss_at:
-            self._mourn(now)
-        allowed = min(MAX_BATCH, self._pace.allowance(self._flights.load, now))
+        if now >= self.recovery.loss_at:
+            self._resend_lost(now)
+        allowed = min(MAX_BATCH, self.congestion.allowance(self.recovery.in_flight, now))
         if allowed <= 0:
             return 0
-        bulk = self.outflows[BULK]
+        bulk = self.send_streams[BULK]
         # Whole datagrams' worth, so that a busy wire sends only full ones.
-        return max(1, allowed + self._sizes.size - (bulk.written - bulk.sent) - len(bulk.lost) * self._sizes.size)
+        return max(1, allowed + self.mtu.size - (bulk.written - bulk.sent) - len(bulk.lost) * self.mtu.size)
 
     def send(self, more: bool, now: float) -> list[bytes]:
         """What is due. Call `allowance` first. `more` says that packets wait which the streams were not given."""
         datagrams: list[bytes] = []
-        flights, pace = self._flights, self._pace
-        load, allowed = flights.load, min(MAX_BATCH, pace.allowance(flights.load, now))
+        recovery, congestion = self.recovery, self.congestion
+        in_flight, allowed = recovery.in_flight, min(MAX_BATCH, congestion.allowance(recovery.in_flight, now))
         if now >= self._ping_at:
             self._ping(datagrams, now)
-        busy = pace.delay > LONG and load > BUSY_DATAGRAMS * self._sizes.size
-        self._send_chunks(URGENT, load + allowed, False, datagrams, now)
-        filling = self._send_chunks(BULK, load + allowed, busy, datagrams, now)
-        more = more or self.outflows[URGENT].waiting or (self.outflows[BULK].waiting and not filling)
-        pace.spend(flights.load - load, not more, now)
-        if flights.load > load and self.asked_at == inf:
-            self.asked_at, self._ping_at = now, now + flights.timeout
-        ack_at = self._arrivals.due + (FILL_SECONDS if busy else 0.0)
+        busy = congestion.delay > LONG and in_flight > BUSY_DATAGRAMS * self.mtu.size
+        self._send_chunks(URGENT, in_flight + allowed, False, datagrams, now)
+        filling = self._send_chunks(BULK, in_flight + allowed, busy, datagrams, now)
+        more = more or self.send_streams[URGENT].waiting or (self.send_streams[BULK].waiting and not filling)
+        congestion.spend(recovery.in_flight - in_flight, not more, now)
+        if recovery.in_flight > in_flight and self.asked_at == inf:
+            self.asked_at, self._ping_at = now, now + recovery.timeout
+        ack_at = self._received.due + (FILL_SECONDS if busy else 0.0)
         if now >= ack_at:
             datagrams.append(self._seal(bytes([ACK | NOTHING]) + self._write_ack(now)))
             ack_at = inf
-        probe_at = inf if self.silent else self._sizes.due
+        probe_at = inf if self.silent else self.mtu.due
         if now >= probe_at:
-            for size in self._sizes.probes(flights.timeout, now):
-                self._sizes.sent(self._number, size)
+            for size in self.mtu.probes(recovery.timeout, now):
+                self.mtu.sent(self._number, size)
                 datagrams.append(self._seal(bytes([PING]) + bytes(size - SEAL_BYTES - 1)))
-            probe_at = self._sizes.due
+            probe_at = self.mtu.due
         self.ended = self.ended or self._number >= LAST_NUMBER
-        self.deadline = min(min(self._ping_at, probe_at), min(ack_at, flights.loss_at))
+        self.deadline = min(min(self._ping_at, probe_at), min(ack_at, recovery.loss_at))
         if filling:
             self.deadline = min(self.deadline, self._fill_until)
         if more:
-            self.deadline = min(self.deadline, pace.free_at(flights.load))
+            self.deadline = min(self.deadline, congestion.free_at(recovery.in_flight))
         return datagrams
 
     def goodbye(self) -> bytes:
@@ -206,33 +184,33 @@ class Connection:
         self.bytes_sent += len(plain) + SEAL_BYTES
         return _header(self._first, number) + self._encrypt(_nonce(number), plain, None)
 
-    def _send_chunks(self, lane: int, most_load: int, fill: bool, datagrams: list[bytes], now: float) -> bool:
+    def _send_chunks(self, lane: int, limit: int, fill: bool, datagrams: list[bytes], now: float) -> bool:
         """With `fill`, the last bytes may wait for more. Says whether they do."""
-        outflow, flights, gentle = self.outflows[lane], self._flights, self._pace.gentle
-        room = self._sizes.size - SEAL_BYTES - CHUNK_BYTES
-        repeat = flights.loss > LOSSY and self._pace.delay > LONG
-        while flights.load < most_load and outflow.waiting:
-            if fill and not outflow.lost and outflow.written - outflow.sent < room:
+        send_stream, recovery, gentle = self.send_streams[lane], self.recovery, self.congestion.gentle
+        room = self.mtu.size - SEAL_BYTES - CHUNK_BYTES
+        repeat = recovery.loss > LOSSY and self.congestion.delay > LONG
+        while recovery.in_flight < limit and send_stream.waiting:
+            if fill and not send_stream.lost and send_stream.written - send_stream.sent < room:
                 self._fill_until = min(self._fill_until, now + FILL_SECONDS)
                 if now < self._fill_until:
                     return True
             # A chunk that goes again already fills its datagram.
-            ack = self._write_ack(now) if self._arrivals.due != inf and not outflow.lost else b""
-            sent = outflow.sent
-            offset, chunk = outflow.cut(room - len(ack), repeat)
+            ack = self._write_ack(now) if self._received.due != inf and not send_stream.lost else b""
+            sent = send_stream.sent
+            offset, chunk = send_stream.cut(room - len(ack), repeat)
             if not chunk:
                 break
-            if sent == outflow.sent:
+            if sent == send_stream.sent:
                 self.resent += 1
             else:
                 self._fill_until = inf if lane == BULK else self._fill_until
-                if self._pace.delay > LONG and self._may_copy(outflow.sent - sent, now):
-                    outflow.lose(offset, chunk)
+                if self.congestion.delay > LONG and self._may_copy(send_stream.sent - sent, now):
+                    send_stream.lose(offset, chunk)
             if ack:
                 head = bytes([ACK | CHUNK + lane]) + ack + (offset & MASK).to_bytes(4)
             else:
                 head = _chunk(CHUNK + lane, offset & MASK)
-            flights.add(
+            recovery.add(
                 SentDatagram(self._number, now, len(head) + len(chunk) + SEAL_BYTES, lane, offset, chunk, gentle)
             )
             datagrams.append(self._seal(head + chunk))
@@ -242,37 +220,38 @@ class Connection:
         """Whether these new bytes go twice."""
         spare = min(MOST_SPARE, self._spare + SPARE_RATE * (now - self._spare_at)) - size
         self._spare, self._spare_at = max(-MOST_SPARE / 16, spare), now
-        return spare > 0 and self._pace.has_room and not self._flights.is_clean
+        return spare > 0 and self.congestion.has_room and not self.recovery.is_clean
 
     def _ping(self, datagrams: list[bytes], now: float) -> None:
         """Pings are short, so they show which datagrams were lost even where the path's MTU has shrunk."""
-        flights = self._flights
-        patience = PATIENCE + 2 * flights.timeout
+        recovery = self.recovery
+        patience = PATIENCE + 2 * recovery.timeout
         if self.asked_at == inf:
-            self.asked_at, self._ping_at = now, now + flights.timeout
+            self.asked_at, self._ping_at = now, now + recovery.timeout
         else:
             self.silent = self.silent or now - self.asked_at >= patience
             self._ping_at = now + (SILENT_PING if self.silent else patience / PINGS)
             self._pings += 1
-            if self._pings == 1 and (oldest := flights.oldest()) and oldest.chunk:
-                self.outflows[oldest.lane].lose(oldest.offset, oldest.chunk)  # saves a round trip if it was the last
-        flights.add(SentDatagram(self._number, now, SEAL_BYTES + 1, URGENT, 0, b"", False))
+            if self._pings == 1 and (oldest := recovery.oldest()) and oldest.chunk:
+                self.send_streams[oldest.lane].lose(oldest.offset, oldest.chunk)  # a tail loss probe
+        recovery.add(SentDatagram(self._number, now, SEAL_BYTES + 1, URGENT, 0, b"", False))
         datagrams.append(self._seal(bytes([PING])))
 
-    def _mourn(self, now: float) -> None:
-        longest, twice = 0, self._flights.loss < TOO_LOSSY and self._pace.delay > LONG
-        for flight in self._flights.lost(now):
-            self._pace.lost(flight)
-            longest = max(longest, flight.size)
-            if flight.chunk:
-                for _ in range(2 if twice and (flight.lane == URGENT or self._pace.has_room) else 1):
-                    self.outflows[flight.lane].lose(flight.offset, flight.chunk)
-        self._sizes.lost(longest, self._flights.timeout, now)
+    def _resend_lost(self, now: float) -> None:
+        longest, twice = 0, self.recovery.loss < TOO_LOSSY and self.congestion.delay > LONG
+        for datagram in self.recovery.lost(now):
+            self.congestion.lost(datagram)
+            longest = max(longest, datagram.size)
+            if datagram.chunk:
+                for _ in range(2 if twice and (datagram.lane == URGENT or self.congestion.has_room) else 1):
+                    self.send_streams[datagram.lane].lose(datagram.offset, datagram.chunk)
+        self.mtu.lost(longest, self.recovery.timeout, now)
 
     def _write_ack(self, now: float) -> bytes:
-        delay = min(0xFFFF, int((now - self._arrivals.newest_at) / DELAY_UNIT))
-        edges = self._arrivals.tell()
-        head = _ACK.pack(delay, self.inflows[0].offset & MASK, self.inflows[1].offset & MASK, len(edges) // 2)
+        delay = min(0xFFFF, int((now - self._received.newest_at) / DELAY_UNIT))
+        edges = self._received.tell()
+        bulk, urgent = self.receive_streams
+        head = _ACK.pack(delay, bulk.offset & MASK, urgent.offset & MASK, len(edges) // 2)
         return head + _RUNS[len(edges) // 2].pack(*edges)
 
     def _read_ack(self, plain: bytes, now: float) -> int:
@@ -284,17 +263,18 @@ class Connection:
             raise Malformed("an acknowledgement of a wrong length") from None
         if not edges or edges[1] >= self._number:
             raise Malformed("a datagram is acknowledged that was never sent")
-        self.outflows[0].confirm(first)
-        self.outflows[1].confirm(second)
-        flights = self._flights
-        arrived = flights.acknowledge(edges, delay * DELAY_UNIT, now)
-        self._sizes.acknowledged(edges, arrived, now)
+        self.send_streams[0].confirm(first)
+        self.send_streams[1].confirm(second)
+        recovery = self.recovery
+        arrived = recovery.acknowledge(edges, delay * DELAY_UNIT, now)
+        self.mtu.acknowledged(edges, arrived, now)
         if arrived:
             if self.silent:
                 self.moved(now)
-            self._pace.arrived(arrived, flights.latest, flights.load, now)
+            self.congestion.arrived(arrived, recovery.latest, recovery.in_flight, now)
             self.silent, self._pings = False, 0
-            self.asked_at = now if flights.load else inf
+            self.asked_at = now if recovery.in_flight else inf
             self._untimed = max(0, self._untimed - 1)
-            self._ping_at = now + (flights.timeout if flights.load else FIRST_IDLE if self._untimed else self._idle)
+            idle = FIRST_IDLE if self._untimed else self._idle
+            self._ping_at = now + (recovery.timeout if recovery.in_flight else idle)
         return 1 + _ACK.size + 4 * len(edges)

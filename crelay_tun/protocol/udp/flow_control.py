@@ -15,7 +15,7 @@ MOST_CREDIT: Final = 4096
 ROOM_SECONDS: Final = 0.15  # of round trip that a junction's own room covers; a longer wire gets more
 
 
-class _Account:
+class _Credit:
     def __init__(self, now: float) -> None:
         self.left = LEAST_QUEUE
         self.used_at = now
@@ -26,19 +26,19 @@ class FlowControl:
     """One end's view of what each flow may still send."""
 
     def __init__(self) -> None:
-        self.flows: dict[Flow, _Account] = {}
+        self.flows: dict[Flow, _Credit] = {}
 
     def left(self, flow: Flow) -> int:
-        account = self.flows.get(flow)
-        return LEAST_QUEUE if account is None else account.left
+        credit = self.flows.get(flow)
+        return LEAST_QUEUE if credit is None else credit.left
 
     def use(self, flow: Flow, count: int, now: float) -> None:
-        account = self.flows.get(flow)
-        if account is None:
+        credit = self.flows.get(flow)
+        if credit is None:
             if len(self.flows) >= MAX_FLOWS:
                 del self.flows[min(self.flows, key=lambda other: self.flows[other].used_at)]
-            account = self.flows[flow] = _Account(now)
-        account.left, account.used_at = account.left - count, now
+            credit = self.flows[flow] = _Credit(now)
+        credit.left, credit.used_at = credit.left - count, now
 
     def written(self, flow: Flow, packets: list[bytes], end: int, now: float) -> None:
         """At the sender. The packets lie in a row, each after two bytes of length."""
@@ -50,25 +50,25 @@ class FlowControl:
 
     def granted(self, flow: Flow, read: int, room: int) -> None:
         """At the sender."""
-        if (account := self.flows.get(flow)) is not None:
-            while account.unread and account.unread[0] <= read:
-                account.unread.popleft()
-            account.left = min(room, MOST_CREDIT) - len(account.unread)
+        if (credit := self.flows.get(flow)) is not None:
+            while credit.unread and credit.unread[0] <= read:
+                credit.unread.popleft()
+            credit.left = min(room, MOST_CREDIT) - len(credit.unread)
 
     def offer(self, flow: Flow, room: int, round_trip: float) -> int:
         """At the receiver: the grant to send, or zero while the last one will do."""
-        account = self.flows[flow]
+        credit = self.flows[flow]
         room = min(MOST_CREDIT, int(room * max(1.0, round_trip / ROOM_SECONDS)))
-        if room <= 0 or room - max(0, account.left) < room // 4 + 1:
+        if room <= 0 or room - max(0, credit.left) < room // 4 + 1:
             return 0
-        account.left = room
+        credit.left = room
         return room
 
-    def doubt(self, since: float) -> None:
+    def regrant(self, since: float) -> None:
         """At the receiver: grant anew to the flows used of late, since their sender may have begun afresh."""
-        for account in self.flows.values():
-            if account.used_at >= since:
-                account.left = 0
+        for credit in self.flows.values():
+            if credit.used_at >= since:
+                credit.left = 0
 
     def sweep(self, now: float) -> None:
-        self.flows = {flow: account for flow, account in self.flows.items() if now - account.used_at < FORGET_SECONDS}
+        self.flows = {flow: credit for flow, credit in self.flows.items() if now - credit.used_at < FORGET_SECONDS}

@@ -14,6 +14,7 @@ from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.routing.discovery import Discovery
 from crelay_tun.protocol.routing.legs import wire_way
 from crelay_tun.protocol.switch import Flow, Switch
+from crelay_tun.protocol.udp.connection import Connection
 from crelay_tun.protocol.udp.flow_control import FlowControl
 from crelay_tun.protocol.udp.link_state_sync import NODE_BYTES, LinkStateSync
 from crelay_tun.protocol.udp.streams import MASK, ReceiveStream, SendStream, unwrap
@@ -49,9 +50,9 @@ def _flow(name: bytes, lane: int) -> Flow:
 
 
 class _Lane:
-    def __init__(self, outflow: SendStream, inflow: ReceiveStream) -> None:
-        self.outgoing: Final = outflow
-        self.incoming: Final = inflow
+    def __init__(self, send_stream: SendStream, receive_stream: ReceiveStream) -> None:
+        self.outgoing: Final = send_stream
+        self.incoming: Final = receive_stream
         self.unconfirmed: deque[tuple[int, Flow, list[bytes]]] = deque()  # batches, each with where it ends
         self.sending: Flow | None = None
         self.receiving: Flow | None = None
@@ -60,20 +61,15 @@ class _Lane:
 
 class Multiplexer:
     def __init__(
-        self,
-        node: int,
-        outflows: list[SendStream],
-        inflows: list[ReceiveStream],
-        discovery: Discovery,
-        switch: Switch,
-        counters: Counters,
+        self, node: int, connection: Connection, discovery: Discovery, switch: Switch, counters: Counters
     ) -> None:
         self.label = -1  # the far end's, once it has told it
         self._node, self._discovery, self._switch, self._counters = node, discovery, switch, counters
-        self._database = discovery.database
-        self._lanes = [_Lane(outflows[lane], inflows[lane]) for lane in (BULK, URGENT)]
+        self._lanes = [
+            _Lane(connection.send_streams[lane], connection.receive_streams[lane]) for lane in (BULK, URGENT)
+        ]
         self._own_label = -1  # as the far end knows it
-        self._tidings = LinkStateSync(discovery)
+        self._sync = LinkStateSync(discovery)
         self._again = b""  # the ids to ask for
         self._ours, self._theirs = FlowControl(), FlowControl()
         self._turn, self._swept = 0, 0.0
@@ -81,17 +77,17 @@ class Multiplexer:
     @property
     def owes(self) -> bool:
         """Whether there may be credit or link state to send."""
-        return len(self._theirs.flows) > 0 or self._tidings.untold or len(self._again) > 0
+        return len(self._theirs.flows) > 0 or self._sync.untold or len(self._again) > 0
 
     def goals(self) -> set[int]:
         """Of the packets under way."""
         return {flow[1] for lane in self._lanes for _, flow, _ in lane.unconfirmed}
 
     def assume(self, label: int) -> None:
-        if self.label < 0:
-            self.label = label
+        """Until the far end tells its label."""
+        self.label = label
 
-    def unload(self, now: float) -> bool:
+    def read(self, now: float) -> bool:
         """Pass on what has come. Says whether anything had."""
         any_came = False
         for number in (URGENT, BULK):
@@ -103,7 +99,7 @@ class Multiplexer:
                 lane.unconfirmed.popleft()
         return any_came
 
-    def load(self, flows: list[Flow], wanted: int, round_trip: float, now: float) -> bool:
+    def write(self, flows: list[Flow], wanted: int, round_trip: float, now: float) -> bool:
         """Write about so many bytes, of these flows among others. Says whether more is ready to go."""
         urgent = self._lanes[URGENT].outgoing
         if self._own_label != self._discovery.label:
@@ -119,10 +115,10 @@ class Multiplexer:
         if self._again and urgent.room > 0:
             urgent.write(record(AGAIN, self._again))
             self._again = b""
-        if self._tidings.untold:
-            told = b"".join([record(STATE, value) for value in self._tidings.tell(min(wanted, urgent.room), now)])
+        if self._sync.untold:
+            told = b"".join([record(STATE, value) for value in self._sync.tell(min(wanted, urgent.room), now)])
             urgent.write(told)
-            wanted, more = wanted - len(told), self._tidings.untold
+            wanted, more = wanted - len(told), self._sync.untold
         if flows:
             self._take([flow for flow in flows if flow[2] == BULK], BULK, wanted, now)
             for flow in flows:
@@ -140,9 +136,9 @@ class Multiplexer:
     def sweep(self, now: float) -> None:
         self._ours.sweep(now)
         self._theirs.sweep(now)
-        self._theirs.doubt(self._swept)
+        self._theirs.regrant(self._swept)
         self._swept = now
-        self._again = self._again or self._tidings.sweep(now)
+        self._again = self._again or self._sync.sweep(now)
 
     def _credit(self, flow: Flow) -> int:
         return LENGTH_MASK if flow[1] == self._node else self._ours.left(flow)
@@ -185,7 +181,7 @@ class Multiplexer:
                 self._lanes[URGENT].outgoing.write(record(CREDIT, value))
 
     def _read(self, lane: _Lane, number: int, data: bytes, now: float) -> None:
-        at, size, switch, me = 0, len(data), self._switch, self._database.own_id
+        at, size, switch, me = 0, len(data), self._switch, self._discovery.database.own_id
         while at + 2 <= size:
             head = data[at] << 8 | data[at + 1]
             end = at + 2 + (head & LENGTH_MASK)
@@ -219,8 +215,8 @@ class Multiplexer:
             self._ours.granted((trail[:-1], goal, of_lane), unwrap(read, self._lanes[of_lane].outgoing.sent), room)
         elif kind == STATE:
             try:
-                self._tidings.hear(value, now)
+                self._sync.hear(value, now)
             except Malformed:  # perhaps another node's fault, so the wire stays
                 self._counters.rejected["malformed"] += 1
         elif kind == AGAIN:
-            self._tidings.asked(value)
+            self._sync.asked(value)

@@ -8,7 +8,7 @@ from crelay_tun.protocol.udp.loss_detection import SentDatagram, covers
 LEAST: Final = 512  # bytes of UDP payload that every path takes
 LIKELY: Final = (1232, 1452)  # what IPv6 guarantees, and IPv6 over Ethernet
 CLOSE: Final = 4  # bytes from the limit at which the search ends
-STRIKES: Final = 3  # times that a size must fail in a row, since probes get lost like anything else
+MAX_FAILURES: Final = 3  # times that a size must fail in a row, since probes get lost like anything else
 REST_SECONDS: Final = 120.0  # until it is tried again
 BLACK_HOLE: Final = 4  # losses of long datagrams in a row, over two timeouts at least, that start a new search
 MAX_PROBES: Final = 16  # whose acknowledgement may still come
@@ -20,7 +20,7 @@ class PathMtu:
         self.due = now
         self._longest = self._ceiling = max(LEAST, longest)  # the ceiling is the least size that is in doubt
         self._tried: list[int] = []
-        self._strikes = 0
+        self._failures = 0
         self._probes: dict[int, int] = {}  # sizes, by number
         self._losses, self._shortest_lost, self._losing_since = 0, 0, now
 
@@ -28,7 +28,7 @@ class PathMtu:
         """The sizes to try, when that is due."""
         failed = [size for size in self._tried if size > self.size]
         ceiling = min(failed) if failed else self._longest
-        self._strikes = self._strikes + 1 if failed and ceiling == self._ceiling else 0
+        self._failures = self._failures + 1 if failed and ceiling == self._ceiling else 0
         self._ceiling, gap = ceiling, ceiling - self.size
         self.due = now + 2 * timeout
         if gap <= 0:
@@ -39,7 +39,7 @@ class PathMtu:
             self._tried = [*(size for size in between if size < ceiling), ceiling]
         else:
             self._tried = [ceiling]
-            if self._strikes >= STRIKES:
+            if self._failures >= MAX_FAILURES:
                 self.due = now + REST_SECONDS
         return self._tried
 
@@ -48,7 +48,7 @@ class PathMtu:
         if len(self._probes) > MAX_PROBES:
             del self._probes[next(iter(self._probes))]
 
-    def acknowledged(self, edges: list[int], flights: list[SentDatagram], now: float) -> None:
+    def acknowledged(self, edges: list[int], datagrams: list[SentDatagram], now: float) -> None:
         if self._probes:
             for number, size in list(self._probes.items()):
                 if covers(edges, number):
@@ -58,7 +58,7 @@ class PathMtu:
                         self.due = now
                 elif number < edges[-2]:
                     del self._probes[number]
-        if self._losses and any(flight.size >= self._shortest_lost for flight in flights):
+        if self._losses and any(datagram.size >= self._shortest_lost for datagram in datagrams):
             self._losses = 0
 
     def lost(self, size: int, timeout: float, now: float) -> None:

@@ -14,13 +14,13 @@ LINK_PORT: Final = 9779  # where a node on a link takes all else, unless that is
 
 # A datagram's first byte.
 BEACON: Final = 1
-KNOCK: Final = 2
-WELCOME: Final = 3
+INITIATION: Final = 2
+RESPONSE: Final = 3
 DATA: Final = 4
-NEWS: Final = 5  # a message of node keys that needs no session
+KEY_MESSAGE: Final = 5  # about node keys; it needs no session
 
-Place = tuple[str, int, bytes]  # an address, a port, and whatever else the host needs to answer from the right address
-Post = tuple[int, Place, list[bytes]]  # datagrams to send through the door of this number
+Address = tuple[str, int, bytes]  # an IP address, a port, and what the host needs to answer from the right address
+Datagrams = tuple[int, Address, list[bytes]]  # datagrams to send through the transport with this id
 
 
 @dataclass(frozen=True)
@@ -29,5 +29,5 @@ class Transport:
 
     kind: str
     name: str  # as the user wrote it
-    targets: tuple[Place, ...] = ()  # a link's group, or the addresses of a peer
+    targets: tuple[Address, ...] = ()  # a link's group, or the addresses of a peer
     longest: int = 1472  # bytes of UDP payload worth trying

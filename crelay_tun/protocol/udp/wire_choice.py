@@ -16,30 +16,30 @@ class WireChoice:
         self.chosen: dict[int, Wire] = {}  # by label
         self._discovery, self._mesh = discovery, discovery.mesh
 
-    def choose(self, ties: list[Wire], now: float) -> None:
+    def choose(self, wires: list[Wire], now: float) -> None:
         chosen: dict[int, Wire] = {}
         prices: dict[int, Wired] = {}
         ranks: dict[int, tuple[bool, float]] = {}
-        for tie in ties:
-            label = tie.label
-            held = self.chosen.get(label) is tie
-            if label < 0 or (tie.silent and not (held and self._is_needed(tie, now))):
+        for wire in wires:
+            label = wire.multiplexer.label
+            held = self.chosen.get(label) is wire
+            if label < 0 or (wire.connection.silent and not (held and self._is_needed(wire, now))):
                 continue
-            price = tie.price(now)
-            rank = tie.silent, weight(price) * (BETTER if held else 1.0)
+            price = wire.price(now)
+            rank = wire.connection.silent, weight(price) * (BETTER if held else 1.0)
             if label not in ranks or rank < ranks[label]:
-                chosen[label], prices[label], ranks[label] = tie, price, rank
-        for tie in ties:
-            if tie.silent and chosen.get(tie.label) is not tie:
-                tie.give_back(now)
+                chosen[label], prices[label], ranks[label] = wire, price, rank
+        for wire in wires:
+            if wire.connection.silent and chosen.get(wire.multiplexer.label) is not wire:
+                wire.multiplexer.give_back(now)
         self.chosen = chosen
         self._discovery.wired(prices, now)
 
-    def _is_needed(self, tie: Wire, now: float) -> bool:
+    def _is_needed(self, wire: Wire, now: float) -> bool:
         """An uplink that stalls for a second must not make the mesh answer "no route"."""
         members, states = self._mesh.members, self._mesh.states
-        goals = {tie.node, *tie.goals()}
+        goals = {wire.node, *wire.multiplexer.goals()}
         labels = [label for label, state in states.items() if state.member.id in goals and state.member.id in members]
-        return tie.silence(now) < LOST_SECONDS and not any(
-            self._mesh.has_alternative(WIRE, self._discovery.label, tie.label, goal) for goal in labels
+        return wire.silence(now) < LOST_SECONDS and not any(
+            self._mesh.has_alternative(WIRE, self._discovery.label, wire.multiplexer.label, goal) for goal in labels
         )

@@ -1,4 +1,4 @@
-"""Every wire of a node. It is given datagrams and the time, and leaves those to be sent in `posts`."""
+"""Every wire of a node. It is given datagrams and the time, and leaves those to be sent in `outbox`."""
 
 from collections.abc import Callable
 from math import inf
@@ -11,56 +11,42 @@ from crelay_tun.protocol.routing.discovery import Discovery
 from crelay_tun.protocol.routing.legs import wire_way
 from crelay_tun.protocol.settings import Settings
 from crelay_tun.protocol.switch import Flow, Switch
-from crelay_tun.protocol.udp.freshness import MAX_SENDERS
-from crelay_tun.protocol.udp.handshake import (
-    ATTEMPT_SECONDS,
-    INDEX_BYTES,
-    HandshakeResult,
-    Handshakes,
-    ReceivedGreeting,
-)
-from crelay_tun.protocol.udp.key_messages import KeyMessages
+from crelay_tun.protocol.udp import transport as kinds
+from crelay_tun.protocol.udp.freshness import MAX_SENDERS, Freshness
+from crelay_tun.protocol.udp.handshake import ATTEMPT_SECONDS, INDEX_BYTES, Handshakes, WireSession
+from crelay_tun.protocol.udp.key_messages import Handler, KeyMessages
 from crelay_tun.protocol.udp.report import WireReport
-from crelay_tun.protocol.udp.transport import (
-    BEACON,
-    DATA,
-    KNOCK,
-    LINK,
-    LISTEN,
-    NEWS,
-    PEER,
-    WELCOME,
-    Place,
-    Post,
-    Transport,
-)
+from crelay_tun.protocol.udp.transport import BEACON, DATA, LINK, LISTEN, PEER, Address, Datagrams, Transport
 from crelay_tun.protocol.udp.wire import Wire
 from crelay_tun.protocol.udp.wire_choice import WireChoice
-from crelay_tun.secure.keys import Keyring, MeshKey
+from crelay_tun.secure.keys import Keyring
 
 MAX_WIRES: Final = 128
-MAX_PENDING: Final = 64  # welcomes that await their first datagram; the oldest makes way
-MAX_POSTS: Final = 1024  # between two polls; beyond it knocks go unanswered
+MAX_PENDING: Final = 64  # responses that await their first datagram; the oldest makes way
+MAX_OUTBOX: Final = 1024  # between two polls; beyond it initiations go unanswered
 SWEEP_SECONDS: Final = 0.5
-CALL_SECONDS: Final = 1.0  # between beacons, and between knocks
-EAGER_KNOCKS: Final = 10
-SLOW_CALL_SECONDS: Final = 4.0  # between the knocks after those
+GREET_SECONDS: Final = 1.0  # between beacons, and between initiations
+EAGER_ATTEMPTS: Final = 10
+SLOW_GREET_SECONDS: Final = 4.0  # between the initiations after those
 END_SECONDS: Final = 30.0  # of silence, after which a wire is forgotten
 RETIRE_SECONDS: Final = 3.0  # for which a wire outlives its mesh key, while it shakes hands under the next
-LONELY_SECONDS: Final = 5.0  # without a neighbour, after which a link or a peer is a problem
+DOWN_SECONDS: Final = 5.0  # without a neighbour, after which a link or a peer is a problem
 SIGN_SECONDS: Final = 10.0  # for which a hint at the cause is kept
 WIRE_SLACK: Final = 0.0003  # seconds for which a busy host may let inputs gather
 BUSY_SECONDS: Final = 0.1  # after a packet, for which that holds
 
 
 class _TransportState:
-    """What is kept for one door."""
-
-    def __init__(self, door: Transport, now: float) -> None:
-        self.door = door
-        self.call_at = self.met_at = now
-        self.calls = 0  # since it last had a wire
+    def __init__(self, id_: int, spec: Transport, now: float) -> None:
+        self.id, self.spec = id_, spec
+        self.wires: list[Wire] = []
+        self.greet_at = self.up_at = now
+        self.attempts = 0  # since it last had a wire
         self.foreign_at = self.own_at = self.twin_at = -inf  # when it last heard another key, this node, and a clone
+
+    @property
+    def is_up(self) -> bool:
+        return any(not wire.connection.silent for wire in self.wires)
 
 
 class Wires:
@@ -70,129 +56,119 @@ class Wires:
         discovery: Discovery,
         switch: Switch,
         counters: Counters,
-        hear_news: Callable[[bytes, float, str], list[bytes]],
+        hear_key_message: Handler,
         entropy: Callable[[int], bytes],
         now: float,
     ) -> None:
-        self.posts: list[Post] = []  # the host drains it
+        self.outbox: list[Datagrams] = []  # the host drains it
         self.deadline = inf
         self.busy_until = -inf
-        self._id, self._keys = settings.id, settings.keys
+        self.freshness = Freshness(now)
+        self._id = settings.id
         self._discovery, self._switch, self._counters = discovery, switch, counters
         self._entropy = entropy
-        self._errands = KeyMessages(hear_news, entropy, now)
-        self._meeting = Handshakes(settings.id, settings.keys, entropy, now)
-        self._carriers = WireChoice(discovery)
-        self._doors: dict[int, _TransportState] = {}
+        self._key_messages = KeyMessages(discovery.roster, hear_key_message, self.freshness, entropy)
+        self._handshakes = Handshakes(settings.id, settings.keys, self.freshness, entropy)
+        self._choice = WireChoice(discovery)
+        self.transports: dict[int, _TransportState] = {}
         self._indexed: dict[int, Wire] = {}  # pending ones too
-        self._ties: list[Wire] = []
+        self._wires: list[Wire] = []
         self._sweep_at = self._retire_at = inf
         self._changed = False  # which wires could carry packets
         self._full_at = -inf
 
-    def configure(self, doors: dict[int, Transport], now: float) -> None:
-        """A door keeps its number, and with it its wires, for as long as it is the same link, peer or listener."""
-        for tie in list(self._indexed.values()):
-            if tie.terms.door not in doors:
-                self._end(tie, True, now)
-        former, self._doors = self._doors, {}
-        for number, door in doors.items():
-            porch = self._doors[number] = former.get(number) or _TransportState(door, now)
-            if door.targets != porch.door.targets:
-                porch.call_at = now
-            porch.door = door
+    def configure(self, transports: dict[int, Transport], now: float) -> None:
+        """A transport keeps its id, and with it its wires, for as long as it is the same link, peer or listener."""
+        for wire in list(self._indexed.values()):
+            if wire.session.transport_id not in transports:
+                self._end(wire, True, now)
+        former, self.transports = self.transports, {}
+        for id_, spec in transports.items():
+            state = self.transports[id_] = former.get(id_) or _TransportState(id_, spec, now)
+            if spec.targets != state.spec.targets:
+                state.greet_at = now
+            state.spec = spec
         self._sweep_at = self.deadline = now
 
-    def set_date(self, date: float, now: float) -> None:
-        """The time of day, in seconds since 1970. Wires work without it, but then take seconds to come up."""
-        self._meeting.set_date(date, now)
-        self._errands.set_date(date, now)
-
-    def reconfigure(self, keys: Keyring, door_key: MeshKey | None, now: float) -> None:
-        self._errands.use(door_key)
-        if keys != self._keys:
-            self._keys = keys
-            self._meeting.use(keys)
+    def reconfigure(self, keys: Keyring, now: float) -> None:
+        if keys != self._handshakes.keys:
+            self._handshakes.use(keys)
             self._retire_at = min(self._retire_at, now + RETIRE_SECONDS)
-            for porch in self._doors.values():
-                porch.call_at = self._sweep_at = self.deadline = now
+            for state in self.transports.values():
+                state.greet_at = self._sweep_at = self.deadline = now
 
-    def receive(self, door: int, place: Place, datagram: bytes, now: float) -> None:
+    def receive(self, transport_id: int, address: Address, datagram: bytes, now: float) -> None:
         if len(datagram) > INDEX_BYTES and datagram[0] == DATA:
-            tie = self._indexed.get(datagram[1] << 16 | datagram[2] << 8 | datagram[3])
-            if tie is not None and tie.terms.door == door:
-                pending, silent = tie.pending, tie.silent
+            wire = self._indexed.get(datagram[1] << 16 | datagram[2] << 8 | datagram[3])
+            if wire is not None and wire.session.transport_id == transport_id:
+                pending, silent = wire.pending, wire.connection.silent
                 try:
-                    if tie.receive(place, datagram, now) and pending:
-                        self._adopt(tie, now)
+                    if wire.receive(address, datagram, now) and pending:
+                        self._adopt(wire, now)
                 except Malformed:
-                    self._break(tie, now)
-                self._changed = self._changed or silent != tie.silent
-        elif datagram and door in self._doors and len(self.posts) < MAX_POSTS:
-            self._meet(door, place, datagram, now)
+                    self._break(wire, now)
+                self._changed = self._changed or silent != wire.connection.silent
+        elif datagram and transport_id in self.transports and len(self.outbox) < MAX_OUTBOX:
+            self._receive_sessionless(self.transports[transport_id], address, datagram, now)
 
-    def tell(self, message: bytes, now: float) -> None:
-        """Send a message of node keys to every neighbour that there may be, with or without a session."""
-        for number, porch in self._doors.items():
-            door = porch.door
-            tied = [tie.place for tie in self._ties if tie.terms.door == number and door.kind != LINK]
-            places = tied if tied and (door.kind == LISTEN or self.is_up(number)) else door.targets
-            self.posts += [(number, place, self._errands.write([message], number, place, now)) for place in places]
+    def send_key_message(self, message: bytes, now: float) -> None:
+        """Send it to every neighbour that there may be, with or without a session."""
+        for state in self.transports.values():
+            connected = state.spec.kind == LISTEN or (state.spec.kind == PEER and state.is_up)
+            for address in [wire.address for wire in state.wires] if connected else list(state.spec.targets):
+                self.outbox.append((state.id, address, self._key_messages.write(message, state.id, address, now)))
 
-    def unload(self, now: float) -> None:
+    def deliver(self, now: float) -> None:
         """Hand what has come to the switch and the router."""
-        for tie in self._ties:
-            if tie.deadline <= now:
-                label = tie.label
+        for wire in self._wires:
+            if wire.connection.deadline <= now:
+                label = wire.multiplexer.label
                 try:
-                    if tie.unload(now):
+                    if wire.multiplexer.read(now):
                         self.busy_until = now + BUSY_SECONDS
                 except Malformed:
-                    self._break(tie, now)
-                if tie.ended:
-                    self._end(tie, False, now)
-                self._changed = self._changed or label != tie.label
+                    self._break(wire, now)
+                if wire.connection.ended:
+                    self._end(wire, False, now)
+                self._changed = self._changed or label != wire.multiplexer.label
         if now >= self._sweep_at:
             self._sweep(now)
         if self._changed:
             self._changed = False
-            self._carriers.choose(self._ties, now)
+            self._choice.choose(self._wires, now)
 
     def poll(self, now: float) -> None:
-        deadline, chosen = self._sweep_at, self._carriers.chosen
-        for tie in self._ties:
-            silent = tie.silent
-            carries = not silent and chosen.get(tie.label) is tie
-            flows: list[Flow] = self._switch.waiting(wire_way(tie.label)) if carries else []
+        deadline, chosen = self._sweep_at, self._choice.chosen
+        for wire in self._wires:
+            silent = wire.connection.silent
+            carries = not silent and chosen.get(wire.multiplexer.label) is wire
+            flows: list[Flow] = self._switch.waiting(wire_way(wire.multiplexer.label)) if carries else []
             if flows:
                 self.busy_until = now + BUSY_SECONDS
-            if flows or tie.deadline <= now or tie.owes:
-                if datagrams := tie.send(flows, now):
-                    self.posts.append((tie.terms.door, tie.place, datagrams))
-                self._changed = self._changed or silent != tie.silent
-            deadline = min(deadline, tie.deadline)
+            if flows or wire.connection.deadline <= now or wire.multiplexer.owes:
+                if datagrams := wire.send(flows, now):
+                    self.outbox.append((wire.session.transport_id, wire.address, datagrams))
+                self._changed = self._changed or silent != wire.connection.silent
+            deadline = min(deadline, wire.connection.deadline)
         self.deadline = now if self._changed else deadline
 
     def report(self, now: float) -> tuple[WireReport, ...]:
-        return tuple([tie.report(self._carriers.chosen.get(tie.label) is tie, now) for tie in self._ties])
+        return tuple([wire.report(wire in self._choice.chosen.values(), now) for wire in self._wires])
 
     def silences(self, now: float) -> dict[int, float]:
         """Seconds since each neighbour was heard on the wire that carries its packets, by label."""
-        return {label: now - tie.heard_at for label, tie in self._carriers.chosen.items()}
+        return {label: now - wire.heard_at for label, wire in self._choice.chosen.items()}
 
-    def lonely(self, now: float) -> dict[int, str]:
+    def down(self, now: float) -> dict[int, str]:
         """The links and peers that have had no neighbour for a while, each with the likely cause and its remedy."""
         return {
-            number: _explain(porch, now)
-            for number, porch in self._doors.items()
-            if (porch.door.kind != LISTEN or now - porch.twin_at < SIGN_SECONDS) and now - porch.met_at > LONELY_SECONDS
+            state.id: _explain(state, now)
+            for state in self.transports.values()
+            if (state.spec.kind != LISTEN or now - state.twin_at < SIGN_SECONDS) and now - state.up_at > DOWN_SECONDS
         }
 
-    def is_up(self, door: int) -> bool:
-        return any(tie.terms.door == door and not tie.silent for tie in self._ties)
-
     def problems(self, now: float) -> list[str]:
-        if now - self._full_at > SIGN_SECONDS and len(self._carriers.chosen) <= MAX_WIRED:
+        if now - self._full_at > SIGN_SECONDS and len(self._choice.chosen) <= MAX_WIRED:
             return []
         return [
             f"this node can use {MAX_WIRED} neighbours over {MAX_WIRES} wires, and has more; "
@@ -201,144 +177,135 @@ class Wires:
 
     def tables(self) -> dict[str, tuple[int, int]]:
         return {
-            "wires": (len(self._ties), MAX_WIRES),
-            "pending_wires": (len(self._indexed) - len(self._ties), MAX_PENDING),
-            "wire_callers": (self._meeting.senders, MAX_SENDERS),
+            "wires": (len(self._wires), MAX_WIRES),
+            "pending_wires": (len(self._indexed) - len(self._wires), MAX_PENDING),
+            "wire_callers": (len(self.freshness.senders), MAX_SENDERS),
         }
 
-    def _meet(self, door: int, place: Place, datagram: bytes, now: float) -> None:
-        porch, meeting, kind = self._doors[door], self._meeting, datagram[0]
-        if kind == NEWS:
-            if answers := self._errands.answer(datagram, door, place, now):
-                self.posts.append((door, place, answers))
-            return
-        if kind == WELCOME:
-            if terms := meeting.finish(datagram, door):
-                self._adopt(self._tie(terms, now), now)
-            return
-        if not ((kind == KNOCK and porch.door.kind != PEER) or (kind == BEACON and porch.door.kind == LINK)):
-            return
-        if (read := meeting.read(datagram)) is None:
-            porch.foreign_at = now
-            return
-        hail, key, plain = read
-        if hail.node == self._id:
-            if hail.boot == meeting.boot and kind == KNOCK and hail.door in self._doors:
-                self._doors[hail.door].own_at = now
-            elif hail.boot != meeting.boot and meeting.is_fresh(hail, True, now):
-                porch.twin_at = now
-        elif not meeting.is_fresh(hail, not self._is_outlived(hail), now):
-            return
-        elif kind == BEACON:
-            self._hear_beacon(door, place, hail, now)
-        elif answer := meeting.welcome(key, plain, door, place, self._free_index(), now):
-            self.posts.append((door, place, [answer[0]]))
-            self._tie(answer[1], now)
-            if len(self._indexed) - len(self._ties) > MAX_PENDING:
-                self._end(next(tie for tie in self._indexed.values() if tie.pending), False, now)
+    def _receive_sessionless(self, state: _TransportState, address: Address, datagram: bytes, now: float) -> None:
+        kind = datagram[0]
+        if kind == kinds.KEY_MESSAGE:
+            if answers := self._key_messages.answer(datagram, state.id, address, now):
+                self.outbox.append((state.id, address, answers))
+        elif kind == kinds.RESPONSE:
+            if session := self._handshakes.finish(datagram, state.id):
+                self._adopt(self._new_wire(session, state.spec, now), now)
+        elif (kind == kinds.INITIATION and state.spec.kind != PEER) or (kind == BEACON and state.spec.kind == LINK):
+            self._receive_greeting(state, address, datagram, now)
 
-    def _is_outlived(self, hail: ReceivedGreeting) -> bool:
-        """Whether its sender still answers in another life. If it has only just restarted, that soon ends."""
-        return any(tie.node == hail.node and tie.terms.hail.boot != hail.boot and not tie.silent for tie in self._ties)
+    def _receive_greeting(self, state: _TransportState, address: Address, datagram: bytes, now: float) -> None:
+        if (read := self._handshakes.read(datagram)) is None:
+            state.foreign_at = now
+            return
+        remote, key, plain = read
+        if remote.node == self._id and remote.boot == self._handshakes.boot:
+            if datagram[0] != BEACON and remote.transport_id in self.transports:
+                self.transports[remote.transport_id].own_at = now
+            return
+        working = [wire for wire in self._wires if wire.node == remote.node and not wire.connection.silent]
+        # While the sender has a working wire under another boot id, a wrong time marks a recording.
+        any_clock = all(wire.session.remote.boot == remote.boot for wire in working)
+        sender = remote.boot, remote.transport_id
+        if not self.freshness.admit(sender, remote.count, remote.milliseconds, any_clock, now):
+            return
+        if remote.node == self._id:
+            state.twin_at = now
+        elif datagram[0] == BEACON:
+            joined = any(wire.joins(state.id, remote) and wire.session.remote.boot == remote.boot for wire in working)
+            if not joined and self._id < remote.node:  # of two nodes on a link, the lower id initiates
+                self._initiate(state, address, now)
+        elif answer := self._handshakes.respond(key, plain, state.id, address, self._free_index(), now):
+            self.outbox.append((state.id, address, [answer[0]]))
+            self._new_wire(answer[1], state.spec, now)
+            if len(self._indexed) - len(self._wires) > MAX_PENDING:
+                self._end(next(wire for wire in self._indexed.values() if wire.pending), False, now)
 
-    def _hear_beacon(self, door: int, place: Place, hail: ReceivedGreeting, now: float) -> None:
-        """Of two nodes on a link, the lower id knocks."""
-        for tie in self._ties:
-            if _same_wire(tie.terms, door, hail) and tie.terms.hail.boot == hail.boot and not tie.silent:
-                return
-        if self._id < hail.node:
-            self._knock(door, place, now)
+    def _initiate(self, state: _TransportState, address: Address, now: float) -> None:
+        self.outbox.append((state.id, address, [self._handshakes.initiate(state.id, address, self._free_index(), now)]))
 
-    def _knock(self, door: int, place: Place, now: float) -> None:
-        self.posts.append((door, place, [self._meeting.knock(door, place, self._free_index(), now)]))
+    def _new_wire(self, session: WireSession, spec: Transport, now: float) -> Wire:
+        wire = self._indexed[session.index] = Wire(session, spec, self._discovery, self._switch, self._counters, now)
+        return wire
 
-    def _tie(self, terms: HandshakeResult, now: float) -> Wire:
-        door = self._doors[terms.door].door
-        tie = self._indexed[terms.index] = Wire(terms, door, self._discovery, self._switch, self._counters, now)
-        return tie
-
-    def _adopt(self, tie: Wire, now: float) -> None:
-        """It takes the place of the same wire's last session, and of all with the node's former life."""
-        terms, porch = tie.terms, self._doors[tie.terms.door]
-        for old in self._ties:
-            restarted = old.node == tie.node and old.terms.hail.boot != terms.hail.boot
-            redialled = porch.door.kind == PEER and old.terms.door == terms.door
-            if restarted or redialled or _same_wire(old.terms, terms.door, terms.hail):
-                if old.node == tie.node and not restarted:
-                    tie.succeed(old)
+    def _adopt(self, wire: Wire, now: float) -> None:
+        """It takes the place of the same wire's last session, and of all from before the node restarted."""
+        session, state = wire.session, self.transports[wire.session.transport_id]
+        for old in self._wires:
+            restarted = old.node == wire.node and old.session.remote.boot != session.remote.boot
+            if restarted or (state.spec.kind == PEER and old in state.wires) or old.joins(state.id, session.remote):
+                if old.node == wire.node and not restarted and wire.multiplexer.label < 0:
+                    wire.multiplexer.assume(old.multiplexer.label)  # at once, so that the routes see no gap
                 self._end(old, False, now)
-        if len(self._ties) >= MAX_WIRES:
+        if len(self._wires) >= MAX_WIRES:
             self._full_at = now
-            del self._indexed[terms.index]
+            del self._indexed[session.index]
             return
-        self._ties = [*self._ties, tie]
-        porch.met_at, porch.calls, self._changed = now, 0, True
+        self._wires = [*self._wires, wire]
+        state.wires.append(wire)
+        state.up_at, state.attempts, self._changed = now, 0, True
 
-    def _break(self, tie: Wire, now: float) -> None:
+    def _break(self, wire: Wire, now: float) -> None:
         self._counters.rejected["malformed"] += 1
-        self._end(tie, True, now)
+        self._end(wire, True, now)
 
-    def _end(self, tie: Wire, goodbye: bool, now: float) -> None:
-        if self._indexed.pop(tie.terms.index, None) is not None and tie in self._ties:
+    def _end(self, wire: Wire, goodbye: bool, now: float) -> None:
+        if self._indexed.pop(wire.session.index, None) is not None and wire in self._wires:
             if goodbye:
-                self.posts.append((tie.terms.door, tie.place, [tie.goodbye()]))
-            tie.give_back(now)
-            self._ties = [other for other in self._ties if other is not tie]  # a copy: callers are going through it
+                self.outbox.append((wire.session.transport_id, wire.address, [wire.connection.goodbye()]))
+            wire.multiplexer.give_back(now)
+            self._wires = [other for other in self._wires if other is not wire]  # a copy: callers are going through it
+            self.transports[wire.session.transport_id].wires.remove(wire)
             self._changed = True
 
     def _sweep(self, now: float) -> None:
-        self._sweep_at = now + SWEEP_SECONDS if self._doors else inf
+        self._sweep_at = now + SWEEP_SECONDS if self.transports else inf
         self._changed = True  # prices drift
-        self._meeting.sweep(now)
-        for tie in list(self._indexed.values()):
-            tie.sweep(now)
-            if now - tie.terms.began > ATTEMPT_SECONDS if tie.pending else tie.silence(now) > END_SECONDS:
-                self._end(tie, False, now)
-            elif now >= self._retire_at and tie.terms.key not in self._keys.accepted:
-                self._end(tie, True, now)
-        if all(tie.terms.key in self._keys.accepted for tie in self._indexed.values()):
+        self._handshakes.sweep(now)
+        for wire in list(self._indexed.values()):
+            wire.multiplexer.sweep(now)
+            if now - wire.session.began > ATTEMPT_SECONDS if wire.pending else wire.silence(now) > END_SECONDS:
+                self._end(wire, False, now)
+            elif now >= self._retire_at and wire.session.key not in self._handshakes.keys.accepted:
+                self._end(wire, True, now)
+        if all(wire.session.key in self._handshakes.keys.accepted for wire in self._indexed.values()):
             self._retire_at = inf
-        for number, porch in self._doors.items():
-            if self.is_up(number):
-                porch.met_at = now
-            if now >= porch.call_at:
-                self._call(number, porch, now)
+        for state in self.transports.values():
+            if state.is_up:
+                state.up_at = now
+            if now >= state.greet_at:
+                self._greet(state, now)
 
-    def _call(self, number: int, porch: _TransportState, now: float) -> None:
-        door = porch.door
-        porch.call_at = now + (CALL_SECONDS if porch.calls < EAGER_KNOCKS else SLOW_CALL_SECONDS) - SWEEP_SECONDS / 2
-        for tie in self._ties:
-            terms = tie.terms
-            if terms.door == number and terms.dialled and (tie.worn or terms.key != self._keys.send):
-                self._knock(number, tie.place, now)
-        if door.kind == LINK and door.targets:
-            self.posts.append((number, door.targets[0], [self._meeting.beacon(number, now)]))
-        elif door.kind == PEER and door.targets and not self.is_up(number):
-            self._knock(number, door.targets[porch.calls % len(door.targets)], now)
-            porch.calls += 1
+    def _greet(self, state: _TransportState, now: float) -> None:
+        gap = GREET_SECONDS if state.attempts < EAGER_ATTEMPTS else SLOW_GREET_SECONDS
+        state.greet_at, targets = now + gap - SWEEP_SECONDS / 2, state.spec.targets
+        for wire in state.wires:
+            outdated = wire.connection.needs_renewal or wire.session.key != self._handshakes.keys.send
+            if outdated and wire.session.initiator:
+                self._initiate(state, wire.address, now)
+        if state.spec.kind == LINK and targets:
+            self.outbox.append((state.id, targets[0], [self._handshakes.beacon(state.id, now)]))
+        elif state.spec.kind == PEER and targets and not state.is_up:
+            self._initiate(state, targets[state.attempts % len(targets)], now)
+            state.attempts += 1
 
     def _free_index(self) -> int:
         while True:
             index = int.from_bytes(self._entropy(INDEX_BYTES), "big")
-            if index not in self._indexed and index not in self._meeting.attempts:
+            if index not in self._indexed and index not in self._handshakes.attempts:
                 return index
 
 
-def _same_wire(terms: HandshakeResult, door: int, hail: ReceivedGreeting) -> bool:
-    return terms.door == door and terms.hail.node == hail.node and terms.hail.door == hail.door
-
-
-def _explain(porch: _TransportState, now: float) -> str:
-    name = porch.door.name
-    if now - porch.own_at < SIGN_SECONDS:
+def _explain(state: _TransportState, now: float) -> str:
+    name = state.spec.name
+    if now - state.own_at < SIGN_SECONDS:
         return f"the peer {name} is this node itself; name the other machine"
-    if now - porch.twin_at < SIGN_SECONDS:
+    if now - state.twin_at < SIGN_SECONDS:
         return (
             f"the node heard on {name} has this node's id, as a cloned card does; "
             "give one of them its own address, machine id or invitation"
         )
-    if porch.door.kind == PEER:
+    if state.spec.kind == PEER:
         return f"the peer {name} does not answer; it needs `listen` on that port, the same key, and UDP let through"
-    if now - porch.foreign_at < SIGN_SECONDS:
+    if now - state.foreign_at < SIGN_SECONDS:
         return f"the nodes on the link {name} have another key; compare the fingerprints in `crelay-tun status`"
     return f"no other node is heard on the link {name}; it needs `link` too, and UDP ports 9778 and 9779 let through"

@@ -75,22 +75,22 @@ def test_a_name_is_looked_up_off_the_loop_and_again_while_the_peer_does_not_answ
         return [(0, 0, 0, "", (host, 0)) for host in hosts]
 
     monkeypatch.setattr(socket, "getaddrinfo", resolver)
-    opening = PeerTransport(HostPort("barn.example", 1), lambda: None)
+    transport = PeerTransport(HostPort("barn.example", 1), lambda: None)
 
     def after_a_look(up, now):
         before = set(threading.enumerate())
-        opening.look(up, now)  # the resolver has not answered yet
+        transport.look(up, now)  # the resolver has not answered yet
         for thread in set(threading.enumerate()) - before:
             allowed.release()
             thread.join()
-        opening.look(True, now)
-        return [place[0] for place in opening.door.targets]
+        transport.look(True, now)
+        return [address[0] for address in transport.spec.targets]
 
     try:
         assert after_a_look(False, 0) == after_a_look(False, 1) == after_a_look(True, 100) == ["192.0.2.1"]
         assert after_a_look(False, 200) == ["192.0.2.1"]
-        assert "Temporary failure" in opening.obstacle()
+        assert "Temporary failure" in transport.obstacle()
         assert after_a_look(False, 200 + names.AGAIN_SECONDS) == ["192.0.2.2", "2001:db8::1", "192.0.2.3"]
-        assert not opening.obstacle()
+        assert not transport.obstacle()
     finally:
-        opening.close()
+        transport.close()

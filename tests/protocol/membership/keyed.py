@@ -23,7 +23,7 @@ class KeyedAir(Cabled):
             grant = Grant(settings.name, settings.addresses, given)
             self.invitations[name] = self.authority.invite(settings.id, grant, self.rng.randbytes(32))
             if not shared:
-                self.settings[name] = self.invited(name, Keyring(self.authority.realm.door))
+                self.settings[name] = self.invited(name, Keyring(self.authority.realm.bootstrap))
             self.start(name)
 
     def invited(self, name, keys):

@@ -35,7 +35,10 @@ class Mischief:
             self._news = air.authority.revoke(air.invitations["x"].certificate)
             self._a = air.view("b", "a")
         self._count += 1
-        air, moves = self._air, (self._door, self._knock, self._state, self._broadcast, self._file, self._signed)
+        air, moves = (
+            self._air,
+            (self._key_message, self._request, self._state, self._broadcast, self._file, self._signed),
+        )
         node = air.nodes["b"]
         if data:
             moves[data[0] % len(moves)](node, air.invitations["m"], data[0] // len(moves), data[1:1000])
@@ -46,21 +49,21 @@ class Mischief:
         assert node.membership.own.news.secret in (self._news.secret, air.invitations["b"].news.secret)
         assert all(packet[12:16] != self._a.addresses[0].packed for packet in air.delivered["b"][-1:])
 
-    def _door(self, node, own, how, data):
-        call = key_exchange._HEAD.pack(key_exchange.CALL, 1, 2, 3) + self._news.notice.raw
-        welcome = key_exchange._HEAD.pack(key_exchange.WELCOME, 1, 1, node.settings.id) + bytes(range(80))
-        body = spliced((call, welcome)[how % 2], data)
-        message = body + own.realm.door.frame_tag(body)
+    def _key_message(self, node, own, how, data):
+        advert = key_exchange._HEAD.pack(key_exchange.ADVERT, 1, 2, 3) + self._news.notice.raw
+        reply = key_exchange._HEAD.pack(key_exchange.REPLY, 1, 1, node.settings.id) + bytes(range(80))
+        body = spliced((advert, reply)[how % 2], data)
+        message = body + own.realm.bootstrap.frame_tag(body)
         if how & 2:
             node.membership.hear_wire(message, self._air.now)
         else:
-            frame = envelope.wrap(own.realm.door.name, 1, message, 3, b"")
+            frame = envelope.wrap(own.realm.bootstrap.name, 1, message, 3, b"")
             node.receive(spliced(frame, data) if how & 4 else frame, self._air.now)
 
-    def _knock(self, node, own, how, data):
-        body = spliced(key_exchange._head(key_exchange.KNOCK, own) + bytes(range(48)) + own.certificate.raw, data)
-        body += own.signature(certificates.KNOCK, body)
-        node.membership.hear_wire(body + own.realm.door.frame_tag(body), self._air.now)
+    def _request(self, node, own, how, data):
+        body = spliced(key_exchange._head(key_exchange.REQUEST, own) + bytes(range(48)) + own.certificate.raw, data)
+        body += own.signature(certificates.KEY_REQUEST, body)
+        node.membership.hear_wire(body + own.realm.bootstrap.frame_tag(body), self._air.now)
 
     def _state(self, node, own, how, data):
         database = node._discovery.database

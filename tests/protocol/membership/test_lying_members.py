@@ -144,9 +144,9 @@ def test_an_old_notice_or_another_meshs_changes_nothing():
     other = Authority(b"o" * 32)
     for node in range(1, 4):
         foreign = other.revoke(other.invite(node, Grant(str(node)), b"s" * 32).certificate)
-    membership, key = air.nodes["b"].membership, air.authority.realm.door
+    membership, key = air.nodes["b"].membership, air.authority.realm.bootstrap
     for news in (first, old, foreign):
-        body = key_exchange._HEAD.pack(key_exchange.CALL, 9, 2, 5) + news.notice.raw
+        body = key_exchange._HEAD.pack(key_exchange.ADVERT, 9, 2, 5) + news.notice.raw
         membership.hear_wire(body + key.frame_tag(body), air.now)
         with pytest.raises(ValueError, match=r"already|did not sign"):
             membership.hand(news.pack(), air.now)

@@ -7,8 +7,8 @@ from tests.protocol.membership.keyed import KeyedAir
 
 def test_no_packet_or_broadcast_is_lost_and_the_shared_key_then_admits_nobody():
     air = KeyedAir("a-b", "b-c", "c-x", shared=True).ready(("a", "c"), ("c", "a"), ("x", "a"), settle=5)
-    door, old, sent = air.authority.realm.door, KEYS.send, {"a": [], "c": []}
-    for keys in (Keyring(old, door), Keyring(door, old), Keyring(door)):
+    bootstrap, old, sent = air.authority.realm.bootstrap, KEYS.send, {"a": [], "c": []}
+    for keys in (Keyring(old, bootstrap), Keyring(bootstrap, old), Keyring(bootstrap)):
         for name in "cab":
             air.reload(name, air.invited(name, keys))
             for _ in range(10):
@@ -29,11 +29,11 @@ def test_a_node_that_takes_the_shared_key_back_learns_again_of_those_beyond_its_
     """a === b ~~~ x, and x has no invitation yet."""
     air = KeyedAir("b-x", bare="a", shared=True)
     air.link("a", "b")
-    door = air.authority.realm.door
+    bootstrap = air.authority.realm.bootstrap
     for name in "ab":
-        air.reload(name, air.invited(name, Keyring(KEYS.send, door)))
+        air.reload(name, air.invited(name, Keyring(KEYS.send, bootstrap)))
     air.run(60)  # until no link state changes any more
-    for keys, reached in ((Keyring(door), False), (Keyring(KEYS.send, door), True)):
+    for keys, reached in ((Keyring(bootstrap), False), (Keyring(KEYS.send, bootstrap), True)):
         air.reload("a", air.invited("a", keys))
         air.run(2)
         assert (air.view("a", "x") is not None) == reached

@@ -16,7 +16,6 @@ from crelay_tun.secure.certificates import News
 from crelay_tun.secure.keys import MeshKey
 from tests.protocol.harness import with_fcs
 from tests.protocol.membership.keyed import KeyedAir
-from tests.protocol.udp.cables import DATE
 
 OFFICE = Path(__file__).parents[3] / "etc/meshes/office.json"
 
@@ -75,7 +74,7 @@ def test_in_a_lossy_office_the_revoked_relay_of_a_transfer_is_shut_out_and_the_t
     offer(0)
     sim.run(5)
     assert len(stolen) > 15
-    sim.node(thief).membership._porter._take = lambda news, now: None
+    sim.node(thief).membership._exchange._take = lambda news, now: None
     told, farthest = sim.now, max(others, key=lambda name: sim.node(name).mesh.cost(sim.settings[thief].id))
     news = sim.authority.revoke(sim.settings[thief].invitation.certificate)
     sim.node(farthest).membership.hand(news.pack(), sim.now)
@@ -85,7 +84,7 @@ def test_in_a_lossy_office_the_revoked_relay_of_a_transfer_is_shut_out_and_the_t
     print(f"seed {seed}: last delivery {max(stolen) - told:.2f} s after the notice, longest stall {stall:.2f} s")
     assert max(stolen) < told + 2
     assert stall < 1
-    if burst == FULL:  # a faint node's knocks must find a gap
+    if burst == FULL:  # a faint node's requests must find a gap
         sim.run_until(lambda: all(sim.node(name).membership.own.news == news for name in others), 12 - seconds)
     rings = [sim.node(name).keys.accepted for name in others]
     assert all(ring[-1] == MeshKey(news.secret) and len(ring) == (1 if seconds == WHOLE else 2) for ring in rings)
@@ -114,14 +113,14 @@ def test_a_node_that_missed_two_revocations_rejoins_and_the_revoked_cannot_whate
     air.run(key_rotation.SWITCH_SECONDS)
     for thief in "xy":
         air.start(thief)
-        air.nodes[thief].membership._porter._take = lambda news, now: None
+        air.nodes[thief].membership._exchange._take = lambda news, now: None
     air.run(3)
 
     for name in "bs":
         air.restart(name)
         air.delivered[name].clear()
     assert air.nodes["b"].keys.accepted == (newest,) and air.serial("s") == 0
-    for frame in [frame for frame in recorded if frame[12:16] != air.authority.realm.door.name]:
+    for frame in [frame for frame in recorded if frame[12:16] != air.authority.realm.bootstrap.name]:
         air.inject("b", frame)
         air.inject("s", frame)
     for _ in range(40):
@@ -172,28 +171,28 @@ def test_nodes_with_only_wires_change_keys_with_no_loss_and_one_that_was_off_rej
     assert air.reaches("s", "b") and not air.reaches("x", "b") and "this node has been revoked" in air.remarks("x")
 
 
-def test_the_revoked_node_cannot_crowd_the_news_out_of_the_door():
+def test_the_revoked_node_cannot_crowd_out_a_notice():
     air = KeyedAir("a-b", "b-x")
     air.run(5)
     assert air.reaches("x", "b")
-    thief, key = air.invitations["x"], air.authority.realm.door
+    thief, key = air.invitations["x"], air.authority.realm.bootstrap
     del air.nodes["x"]
     news = air.revoke("x", at="a")
     for turn in range(300):
         for kind, serial, node in (
-            (key_exchange.CALL, 9, 1),
-            (key_exchange.CALL, 0, 1),
-            (key_exchange.WELCOME, 1, air.settings["b"].id),
+            (key_exchange.ADVERT, 9, 1),
+            (key_exchange.ADVERT, 0, 1),
+            (key_exchange.REPLY, 1, air.settings["b"].id),
         ):
             body = key_exchange._HEAD.pack(kind, serial, 0, node) + air.rng.randbytes(100)
             air.nodes["b"].membership.hear_wire(body + key.frame_tag(body), air.now)
         body = (
-            key_exchange._HEAD.pack(key_exchange.KNOCK, 1, 0, turn)
+            key_exchange._HEAD.pack(key_exchange.REQUEST, 1, 0, turn)
             + air.rng.randbytes(48)
             + thief.certificate.raw
             + bytes(64)
         )
-        assert air.nodes["a"].membership.hear_wire(body + key.frame_tag(body), air.now) == []
+        assert air.nodes["a"].membership.hear_wire(body + key.frame_tag(body), air.now) == b""
         air.run(0.002)
     assert air.disks["b"] == news
 
@@ -206,22 +205,21 @@ def test_the_revoked_node_cannot_use_up_a_listeners_answers_to_a_stale_peer():
     news = air.revoke("x", at="h")
     air.run(key_rotation.DROP_SECONDS + 5)
     air.restart("s")
-    body = key_exchange._head(key_exchange.CALL, air.invitations["x"])
-    call, errands = body + air.authority.realm.door.frame_tag(body), KeyMessages(lambda *_: [], air.rng.randbytes, 0.0)
-    errands.use(air.authority.realm.door)
-    errands.set_date(DATE, 0.0)
+    body = key_exchange._head(key_exchange.ADVERT, air.invitations["x"])
+    advert, messages = body + air.authority.realm.bootstrap.frame_tag(body), air.nodes["s"].wires._key_messages
+    messages = KeyMessages(messages._roster, None, messages._freshness, air.rng.randbytes)
     air.astray.clear()
     for _ in range(1000):
-        air.hand("h", cable, *errands.write([call], 1, cable.places["h"], air.now))
+        air.hand("h", cable, *messages.write(advert, 1, cable.addresses["h"], air.now))
         air.run(0.001)
     assert air.disks.get("s") == news
     assert 0 < len(air.astray) <= 1 + 1 / key_exchange.SOON
 
 
-def test_a_revoked_node_that_knocks_with_its_own_certificate_or_a_borrowed_one_is_not_welcomed():
+def test_a_revoked_node_that_asks_with_its_own_certificate_or_a_borrowed_one_is_not_replied():
     air = KeyedAir("a-x", "b-x")
     notice = air.revoke("x", at="a").notice
-    for certificate, welcomed in (
+    for certificate, answered in (
         (air.invitations["x"].certificate, False),
         (air.invitations["b"].certificate, False),
         (None, True),
@@ -230,8 +228,10 @@ def test_a_revoked_node_that_knocks_with_its_own_certificate_or_a_borrowed_one_i
         blind = replace(notice, revoked=0)
         own = replace(own, certificate=certificate or own.certificate, news=News(blind, own.news.secret))
         roster = air.nodes["x"]._roster
-        knock = key_exchange.KeyExchange(roster, None, 0.0, air.rng, air.rng.randbytes).speak(own, False, 1.0, 0.0)[1]
-        assert bool(air.nodes["a"].membership.hear_wire(knock, air.now)) == welcomed
+        request = key_exchange.KeyExchange(roster, None, 0.0, air.rng, air.rng.randbytes).due_messages(
+            own, False, 1.0, 0.0
+        )[1]
+        assert bool(air.nodes["a"].membership.hear_wire(request, air.now)) == answered
 
 
 def test_a_notice_is_stored_before_it_acts_and_a_failure_to_store_is_tried_again():
@@ -258,10 +258,12 @@ def test_packets_pass_while_a_notice_is_being_stored_and_nobody_hears_of_it_befo
     first = air.revoke("x", at="a")
     assert air.reaches("b", "a", 0.9) and air.serial("a") == air.serial("b") == 0
     air.run(0.2)
+    air.nodes["a"].membership.check_store(air.now)
     assert air.serial("a") == (takes == 1)
     air.run(STORE_SECONDS)
     assert air.disks["b"] == first and ("still being stored" in air.remarks("a")) == (takes == 30)
     air.run(takes)
+    air.nodes["a"].membership.check_store(air.now)
     assert "stored" not in air.remarks("a")
 
 
@@ -272,6 +274,7 @@ def test_of_two_notices_on_their_way_to_the_disk_the_newer_stands():
     with pytest.raises(ValueError, match="has notice 2 already"):
         air.nodes["a"].membership.hand(first.pack(), air.now)
     air.run(2)
+    air.nodes["a"].membership.check_store(air.now)
     assert asked[-1] == air.nodes["a"].membership.own.news == second
 
 

@@ -16,9 +16,9 @@ HEADERS = 28
 @dataclass
 class Cable:
     ends: tuple[str, str]
-    number: int  # of its door, at both ends
+    number: int  # of its transport, at both ends
     path: Path | None  # None while it is pulled
-    places: dict = field(default_factory=dict)  # where each end is, as the other sees it
+    addresses: dict = field(default_factory=dict)  # where each end is, as the other sees it
     necks: dict = field(default_factory=dict)  # by sender
     seen: list = field(default_factory=list)  # every sender and datagram
     jitter: float = 0.0
@@ -28,7 +28,7 @@ class Cabled(Air):
     """The nodes named in `bare` have no radio."""
 
     def __init__(self, *links, bare="", channels=None, **more):
-        self.cables, self.doors, self.clocks, self.astray = {}, {}, {}, []
+        self.cables, self.transports, self.clocks, self.astray = {}, {}, {}, []
         lone = [f"{name}>{name}" for name in bare]
         super().__init__(*links, *lone, channels=dict.fromkeys(bare, "") | (channels or {}), **more)
 
@@ -40,13 +40,11 @@ class Cabled(Air):
         group = ((GROUP, 1, b""),)
         return self._lay(a, b, path, Transport(LINK, "eth0", group, 1452), Transport(LINK, "eth0", group, 1452))
 
-    def peer(self, caller, listener, path=LAN):
-        return self._lay(
-            caller, listener, path, Transport(PEER, listener, ((listener, 1, b""),)), Transport(LISTEN, "1")
-        )
+    def peer(self, peer, listener, path=LAN):
+        return self._lay(peer, listener, path, Transport(PEER, listener, ((listener, 1, b""),)), Transport(LISTEN, "1"))
 
     def remove(self, name, cable):
-        del self.doors[name][cable.number]
+        del self.transports[name][cable.number]
         self._configure(name)
 
     def wire(self, name):
@@ -56,9 +54,9 @@ class Cabled(Air):
     def over(self, source, goal):
         return self.nodes[source].mesh.over(self.settings[goal].id)
 
-    def hand(self, name, cable, datagram, place=("stranger", 1, b"")):
+    def hand(self, name, cable, datagram, address=("stranger", 1, b"")):
         """Give a node a datagram from anywhere."""
-        self.nodes[name].wires.receive(cable.number, place, datagram, self.now)
+        self.nodes[name].wires.receive(cable.number, address, datagram, self.now)
         self._poll(name)
 
     def offer(self, source, goal, mbps, seconds):
@@ -72,39 +70,39 @@ class Cabled(Air):
             times += [self.now] * (len(self.delivered[goal]) - before - len(times))
         return sent, times
 
-    def _lay(self, a, b, path, *doors):
+    def _lay(self, a, b, path, *transports):
         cable = Cable((a, b), len(self.cables) + 1, path)
         self.cables[cable.number] = cable
-        for name, door in zip((a, b), doors, strict=True):
-            cable.places[name], cable.necks[name] = (name, 1, b""), Bottleneck(random.Random(self.rng.random()))
-            self.doors.setdefault(name, {})[cable.number] = door
+        for name, transport in zip((a, b), transports, strict=True):
+            cable.addresses[name], cable.necks[name] = (name, 1, b""), Bottleneck(random.Random(self.rng.random()))
+            self.transports.setdefault(name, {})[cable.number] = transport
         for name in (a, b):
             self._configure(name)
         return cable
 
     def _configure(self, name):
         wires = self.nodes[name].wires
-        wires.set_date(DATE + self.now + self.clocks.get(name, 0), self.now)
-        wires.configure(dict(self.doors.get(name, {})), self.now)
+        wires.freshness.set_date(DATE + self.now + self.clocks.get(name, 0), self.now)
+        wires.configure(dict(self.transports.get(name, {})), self.now)
         self._poll(name)
 
     def _poll(self, name):
         super()._poll(name)
-        posts = self.nodes[name].wires.posts
-        for number, place, datagrams in posts:
+        outbox = self.nodes[name].wires.outbox
+        for number, address, datagrams in outbox:
             cable = self.cables[number]
             far = cable.ends[cable.ends[0] == name]
             for datagram in datagrams:
                 cable.seen.append((name, datagram))
-                if place[0] != GROUP and place != cable.places[far]:
-                    self.astray.append((place, datagram))
+                if address[0] != GROUP and address != cable.addresses[far]:
+                    self.astray.append((address, datagram))
                 elif cable.path and (at := cable.necks[name].arrival(cable.path, len(datagram) + HEADERS, self.now)):
                     at += cable.jitter * self.rng.random()
                     heapq.heappush(self._events, (at, next(self._order), name, datagram, cable, far))
-        posts.clear()
+        outbox.clear()
 
     def _finish(self, sender, raw, way, to):
         if not isinstance(way, Cable):
             super()._finish(sender, raw, way, to)
         elif way.path and to in self.nodes:
-            self.hand(to, way, raw, way.places[sender])
+            self.hand(to, way, raw, way.addresses[sender])

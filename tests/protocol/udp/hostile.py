@@ -26,54 +26,56 @@ def act(air, data, move):
 
 def outsider(air, data):
     """Raw bytes, or a recorded datagram with bytes changed or cut off."""
-    how, which, place, *_ = data.ljust(3, b"\0")
+    how, which, address, *_ = data.ljust(3, b"\0")
     cable = air.cables[1 + how % 2]
     datagram = data[3:]
     if how & 2:
         recorded = cable.seen[which * len(cable.seen) // 256][1]
-        at = place % len(recorded)
+        at = address % len(recorded)
         datagram = recorded[:at] + datagram + (recorded[at + len(datagram) :] if how & 4 else b"")
     air.hand(cable.ends[how >> 3 & 1], cable, datagram)
 
 
 def member(air, data):
-    """With the key: any greeting or door message, any plain text in a session, or any records in its streams."""
+    """With the key: any greeting or key message, any plain text in a session, or any records in its streams."""
     how, body, cable = data[0] if data else 0, data[1:], air.cables[1]
-    ties = air.nodes["a"].wires._ties
-    if how % 8 == 0 or not ties:
+    wires = air.nodes["a"].wires._wires
+    if how % 8 == 0 or not wires:
         kind, key = transport.BEACON + (how >> 3 & 1), air.nodes["a"].keys.send
         if how >> 7 and isinstance(air, KeyedAir):
-            kind, key = transport.NEWS, air.authority.realm.door
+            kind, key = transport.KEY_MESSAGE, air.authority.realm.bootstrap
             body += key.frame_tag(body[20:])  # after the stamp
         datagram = handshake.wrap(kind, key, air.rng.randbytes(12), body)
         for _ in range(2):
             air.hand("b", air.cables[1 + (how >> 4 & 1)], datagram)
         air.run(0.3)
         return
-    near = ties[0]._connection
+    near = wires[0].connection
     if how % 8 == 1:
-        air.hand("b", cable, near._seal(body), cable.places["a"])
+        air.hand("b", cable, near._seal(body), cable.addresses["a"])
     elif how % 8 == 2:  # an acknowledgement that is well formed, of numbers near the true ones
-        edges = [max(0, near._arrivals.newest + 2 - byte % 64) for byte in body[: min(32, len(body) & ~1)]]
-        head = struct.pack("!BHIIB", connection.ACK, how << 8, *(each.offset for each in near.inflows), len(edges) // 2)
-        air.hand("b", cable, near._seal(head + struct.pack(f"!{len(edges)}I", *edges)), cable.places["a"])
+        edges = [max(0, near._received.newest + 2 - byte % 64) for byte in body[: min(32, len(body) & ~1)]]
+        head = struct.pack(
+            "!BHIIB", connection.ACK, how << 8, *(each.offset for each in near.receive_streams), len(edges) // 2
+        )
+        air.hand("b", cable, near._seal(head + struct.pack(f"!{len(edges)}I", *edges)), cable.addresses["a"])
     elif how % 8 == 3:  # a chunk somewhere about the true offset
-        offset = near.outflows[0].sent + int.from_bytes(body[:2], signed=True) & 0xFFFFFFFF
-        air.hand("b", cable, near._seal(struct.pack("!BI", connection.CHUNK, offset) + body), cable.places["a"])
+        offset = near.send_streams[0].sent + int.from_bytes(body[:2], signed=True) & 0xFFFFFFFF
+        air.hand("b", cable, near._seal(struct.pack("!BI", connection.CHUNK, offset) + body), cable.addresses["a"])
     elif how % 8 == 4:  # a packet of a made-up trail, for a real node
         goal = air.settings["abc"[(how >> 3) % 3]].id.to_bytes(8)
-        near.outflows[how >> 7].write(
+        near.send_streams[how >> 7].write(
             multiplexer.record(multiplexer.FLOW, goal + body[:4]) + multiplexer.record(multiplexer.PACKET, body)
         )
     elif how % 8 == 5:  # its own link state, as the next but with bytes changed after the stamp
         value = bytearray(air.nodes["a"]._discovery.database.announcement_of(air.settings["a"].id, air.now)[2:])
         lifetime, node, sequence, boot = linkstate.STAMP.unpack_from(value)
         linkstate.STAMP.pack_into(value, 0, lifetime, node, sequence + 1 & 0xFFFFFFFF, boot)
-        for place, byte in list(zip(body[::2], body[1::2], strict=False))[: 1 + (how >> 6)]:
-            value[linkstate.STAMP.size + place % (len(value) - linkstate.STAMP.size)] = byte
-        near.outflows[1].write(multiplexer.record(multiplexer.STATE, bytes(value)))
+        for address, byte in list(zip(body[::2], body[1::2], strict=False))[: 1 + (how >> 6)]:
+            value[linkstate.STAMP.size + address % (len(value) - linkstate.STAMP.size)] = byte
+        near.send_streams[1].write(multiplexer.record(multiplexer.STATE, bytes(value)))
     else:
-        near.outflows[how >> 7].write(multiplexer.record(how >> 3 & 7, body))
+        near.send_streams[how >> 7].write(multiplexer.record(how >> 3 & 7, body))
     air.send("a", "c")
     air.run(0.01)
 

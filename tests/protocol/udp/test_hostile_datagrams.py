@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from crelay_tun.protocol.udp import streams, transport
 from crelay_tun.protocol.udp.ack_ranges import AckRanges
-from crelay_tun.protocol.udp.freshness import INSISTENCE
+from crelay_tun.protocol.udp.freshness import SERIES
 from crelay_tun.secure.keys import Keyring, MeshKey
 from tests.protocol.membership.keyed import KeyedAir
 from tests.protocol.udp import hostile
@@ -39,7 +39,7 @@ def test_a_node_with_another_key_is_never_answered(lay):
     air.run(10)
     assert {datagram[0] for sender, datagram in cable.seen if sender == "b"} <= {transport.BEACON}
     assert not any(size for size, _ in tables(air, "b").values())
-    (problem,) = air.nodes["a"].wires.lonely(air.now).values()
+    (problem,) = air.nodes["a"].wires.down(air.now).values()
     assert ("another key" if lay is Cabled.link else "does not answer") in problem
 
 
@@ -83,12 +83,12 @@ def test_a_listener_that_has_restarted_does_not_answer_a_recorded_handshake():
     assert tables(air, "b")["wires"][0] == tables(air, "b")["pending_wires"][0] == 0
 
 
-def test_old_knocks_that_were_never_heard_get_no_answer_and_cost_nothing_while_their_sender_is_connected():
+def test_old_initiations_that_were_never_heard_get_no_answer_and_cost_nothing_while_their_sender_is_connected():
     air = Cabled(bare="ab")
     cable = air.peer("a", "b", None)
     air.run(8)
     recording, cable.path = [datagram for _, datagram in cable.seen], LAN
-    assert len(recording) > INSISTENCE
+    assert len(recording) > SERIES
     air.start("a")
     air.run(30)
     before = tables(air, "b")
@@ -105,17 +105,17 @@ def test_a_recorded_message_of_node_keys_shows_no_id_and_gets_no_answer():
     air.revoke("x", at="b")  # so that every older call deserves an answer
     air.run(10)
     assert air.serial("a") == 1
-    recording = [datagram for sender, datagram in cable.seen if (sender, datagram[0]) == ("a", transport.NEWS)]
+    recording = [datagram for sender, datagram in cable.seen if (sender, datagram[0]) == ("a", transport.KEY_MESSAGE)]
     assert recording and air.settings["a"].id.to_bytes(8) not in b"".join(recording)
     for datagram in recording:
         air.hand("b", cable, datagram)
         air.run(1)
     del air.nodes["a"]
     air.restart("b")
-    for _ in range(2 * INSISTENCE):
+    for _ in range(2 * SERIES):
         air.hand("b", cable, recording[0])
         air.run(1)
-    assert not [datagram for place, datagram in air.astray if place[0] == "stranger"]
+    assert not [datagram for address, datagram in air.astray if address[0] == "stranger"]
 
 
 @pytest.mark.parametrize("lay", [Cabled.peer, Cabled.link])
@@ -131,14 +131,16 @@ def test_a_node_that_has_lost_its_clock_and_missed_a_change_of_group_key_gets_ba
     assert air.reaches("a", "b")
 
 
-def test_a_caller_takes_no_knocks_and_a_welcome_is_shorter_than_a_knock():
+def test_a_peer_takes_no_initiations_and_a_response_is_shorter_than_an_initiation():
     air = Cabled(bare="abc")
     first, second = air.peer("a", "b"), air.peer("c", "b")
     air.run(1)
-    knock, welcome = (next(d for _, d in second.seen if d[0] == kind) for kind in (transport.KNOCK, transport.WELCOME))
-    air.hand("a", first, knock)
+    initiation, response = (
+        next(d for _, d in second.seen if d[0] == kind) for kind in (transport.INITIATION, transport.RESPONSE)
+    )
+    air.hand("a", first, initiation)
     assert not air.astray
-    assert len(welcome) < len(knock)
+    assert len(response) < len(initiation)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -153,13 +155,13 @@ def test_a_member_that_sends_nonsense_stops_nobody_else(seed):
 @settings(max_examples=50, deadline=None)
 @given(st.lists(st.integers(0, 40)))
 def test_each_number_is_new_once_and_only_what_came_is_acknowledged(numbers):
-    arrivals, seen = AckRanges(), set()
+    received, seen = AckRanges(), set()
     for number in numbers:
-        assert arrivals.is_new(number) == (number not in seen)
+        assert received.is_new(number) == (number not in seen)
         if number not in seen:
-            arrivals.add(number, True, 0.0)
+            received.add(number, True, 0.0)
             seen.add(number)
-            edges = arrivals.tell()
+            edges = received.tell()
             assert edges[1] == max(seen)
             assert all(set(range(a, b + 1)) <= seen for a, b in zip(edges[::2], edges[1::2], strict=True))
 
@@ -167,16 +169,16 @@ def test_each_number_is_new_once_and_only_what_came_is_acknowledged(numbers):
 @settings(max_examples=50, deadline=None)
 @given(st.lists(st.tuples(st.integers(0, 99), st.integers(1, 30))), st.sampled_from([0, 2**32 - 50]))
 def test_chunks_that_overlap_in_any_order_make_the_stream_across_the_wrap_of_its_offsets(chunks, start):
-    data, inflow = bytes(range(100)), streams.ReceiveStream()
-    inflow.offset = start
+    data, receive_stream = bytes(range(100)), streams.ReceiveStream()
+    receive_stream.offset = start
     for at, size in [*chunks, *((at, 10) for at in range(90, -1, -10))]:
-        assert inflow.add(start + at & streams.MASK, data[at : at + size])
-    assert inflow.read() == data
+        assert receive_stream.add(start + at & streams.MASK, data[at : at + size])
+    assert receive_stream.read() == data
 
 
 @pytest.mark.parametrize("size", [1, 9000])
 def test_chunks_behind_a_gap_are_bounded(size):
-    inflow = streams.ReceiveStream()
-    taken = sum(inflow.add(1, bytes(size)) for _ in range(streams.MAX_EARLY + 1))
+    receive_stream = streams.ReceiveStream()
+    taken = sum(receive_stream.add(1, bytes(size)) for _ in range(streams.MAX_EARLY + 1))
     assert taken <= min(streams.MAX_EARLY, streams.WINDOW // size + 1)
     assert not streams.ReceiveStream().add(streams.WINDOW + 1, b"x")

@@ -96,7 +96,7 @@ def test_hosts_that_keep_waking_late_do_not_wear_the_rate_down():
     assert air.wire("a").mbps > 2.7
 
 
-def test_the_pace_follows_a_path_that_slows_and_recovers():
+def test_the_rate_follows_a_path_that_slows_and_recovers():
     air, cable = pair(Path(mbps=2, delay=0.01, buffer=5))
     for mbps in (2, 0.5, 2):
         cable.path = replace(cable.path, mbps=mbps)
@@ -142,9 +142,9 @@ def test_a_path_whose_mtu_shrinks_loses_nothing_and_one_that_grows_is_used():
     assert air.wire("a").datagram_bytes + HEADERS == 1500
 
 
-def test_a_caller_that_changes_its_address_is_followed():
+def test_a_peer_that_changes_its_address_is_followed():
     air, cable = pair(Path(delay=0.01))
-    cable.places["a"] = ("elsewhere", 7, b"")
+    cable.addresses["a"] = ("elsewhere", 7, b"")
     assert crosses(air)
     assert air.wire("b").address == "elsewhere:7"
 
@@ -153,7 +153,7 @@ def test_the_listener_loses_nothing_to_a_nat_that_forgets_an_idle_mapping():
     air, cable = pair(Path(delay=0.01))
     for port in range(2, 5):
         air.run(3.3)
-        cable.places["a"], sent = ("a", port, b""), air.send("b", "a", 5)
+        cable.addresses["a"], sent = ("a", port, b""), air.send("b", "a", 5)
         air.run(PEER_IDLE + 1)
         assert air.delivered["a"][-5:] == sent
     assert not [event for event in air.nodes["b"].events if "down" in event.text]
@@ -226,4 +226,4 @@ def test_an_idle_peer_costs_little():
     air.run(20)
     cable.seen.clear()
     air.run(100)
-    assert sum(len(datagram) + HEADERS for _, datagram in cable.seen) * 864 < 6e6  # a day
+    assert sum(len(datagram) + HEADERS for _, datagram in cable.seen) * 864 == pytest.approx(4.4e6, rel=0.05)  # a day

@@ -224,7 +224,7 @@ def test_two_clones_with_only_a_wire_between_them_are_told_why_it_stays_down(lay
     cable = lay(air, "a", "z")
 
     def saying():
-        return "".join(name for name, node in air.nodes.items() if "node's id" in str(node.wires.lonely(air.now)))
+        return "".join(name for name, node in air.nodes.items() if "node's id" in str(node.wires.down(air.now)))
 
     air.run(6)
     assert saying() == hearers
@@ -243,5 +243,5 @@ def test_a_node_that_hears_itself_or_a_recording_of_its_last_run_sees_no_clone()
         air.run(8)
         for datagram in recorded:
             air.hand("a", cable, datagram)
-        assert "no other node is heard" in air.nodes["a"].wires.lonely(air.now)[cable.number]
+        assert "no other node is heard" in air.nodes["a"].wires.down(air.now)[cable.number]
         air.start("a")
