@@ -5,6 +5,8 @@ from typing import Final
 
 FCS_BYTES: Final = 4
 MAC_BYTES: Final = 28  # the 802.11 header and FCS around a frame's body
+FRAMING: Final = 80  # bytes of a frame's body besides its packets, typically: header, announcements and parity
+SEALED_PACKET: Final = 1540  # bytes of a full packet in a frame: sealed, tagged, and with its packet header
 PACKET_OVERHEAD: Final = 150  # bytes that a packet costs on the air besides itself: seal, headers, feedback
 FULL_PACKET: Final = 1500 + PACKET_OVERHEAD
 
@@ -44,6 +46,14 @@ class Phy:
     def turn(self, size: int) -> float:
         """A lone sender's mean time for such a frame, with the wait before it."""
         return self.wait + self.preamble + 8e-6 * size / self.mbps
+
+    def byte_seconds(self, body: int) -> float:
+        """The air time of each byte of packets, in frames that are filled to this length."""
+        return self.turn(body + MAC_BYTES) / (body - FRAMING)
+
+    def packet_seconds(self, body: int) -> float:
+        """The air time of a full packet, in a frame of its own or in filled frames, whichever is less."""
+        return min(self.turn(FULL_PACKET), SEALED_PACKET * self.byte_seconds(body))
 
 
 Outgoing = tuple[int, Phy, bytes]  # a frame as it leaves the core, after the index of its radio and its rate

@@ -4,7 +4,7 @@ from collections import deque
 from dataclasses import replace
 
 from crelay_tun.protocol.format.constants import MAX_FORWARDERS
-from crelay_tun.protocol.format.linkstate import LinkState
+from crelay_tun.protocol.format.linkstate import LinkState, Release
 from crelay_tun.protocol.membership.roster import Roster
 from crelay_tun.protocol.phy import RATES
 from crelay_tun.protocol.report import (
@@ -149,7 +149,9 @@ class Monitor:
         if now - self._origin.twin_seen < LINGER:
             problems.append(CLONE if self._roster.invitation else TWIN)
         me, body = self._origin.member, min([MAX_BODY, *[link.body for link in radios.values()]])
-        if body < me.mtu + AROUND_PACKET and not all(state.max_body for state in self._mesh.states.values()):
+        if body < me.mtu + AROUND_PACKET and not all(
+            state.release is Release.LATER for state in self._mesh.states.values()
+        ):
             problems.append(
                 f"full packets do not fit this adapter's frames of {body} bytes, and nodes of release 0.1 cannot take "
                 f"them in pieces; upgrade those nodes, or give every node an MTU of {body - AROUND_PACKET} or less"

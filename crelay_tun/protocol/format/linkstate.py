@@ -3,6 +3,7 @@
 import ipaddress
 import struct
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from functools import lru_cache
 from typing import Final
 
@@ -11,6 +12,7 @@ from crelay_tun.protocol.format.announcements import Malformed, announce, split
 from crelay_tun.protocol.format.readings import pack_db, unpack_db
 from crelay_tun.protocol.phy import Phy, ladder
 from crelay_tun.protocol.settings import (
+    DEFAULT_BODY,
     MAX_ADDRESSES,
     MAX_BODY,
     MAX_NAME_BYTES,
@@ -49,6 +51,14 @@ _FADING_STEPS: Final = 8  # in a dB
 _ERROR_STEPS: Final = 1000  # an error ratio travels in thousandths
 
 
+class Release(Enum):
+    """What a node's release can do, as its link state shows. This is the only place that works it out."""
+
+    # 0.1 sends at one rate, sends no readings, takes no packet in pieces, and treats all links as one channel.
+    FIRST = 1
+    LATER = 2
+
+
 @dataclass(frozen=True)
 class LinkState:
     member: Member
@@ -58,7 +68,8 @@ class LinkState:
     per_byte: float
     links: dict[int, Reception]  # by the sender's label
     body: bytes  # as it came, less the lifetime, so that fields from a later release are passed on
-    max_body: int | None = None  # of its frames; None from the first release, which takes no packet in pieces
+    release: Release = Release.FIRST
+    max_body: int = DEFAULT_BODY  # of its frames
     rates: tuple[Phy, ...] = ()  # that it chooses among; none if its rate is fixed
     # The above sums up all its links, for the first release. Unless it has just one radio, these tell them apart.
     ports: "dict[int, LinkState] | None" = None  # by number: the state that it would have with that channel alone
@@ -232,7 +243,7 @@ def _read_radio(
     member: Member, sequence: int, label: int, rate: int, micros: int, body: bytes, fields: list[tuple[int, bytes]]
 ) -> LinkState:
     links, signals, ports = {}, b"", b""
-    max_body: int | None = None
+    release, max_body = Release.FIRST, DEFAULT_BODY
     rates: tuple[Phy, ...] = ()
     for kind, each in fields:
         if kind == _LINKS:
@@ -242,7 +253,7 @@ def _read_radio(
                 links[sender] = Reception(erasure / 255, damaged / 255, error / _ERROR_STEPS, short / 255)
         elif kind == _RADIO and len(each) >= _ABILITIES.size:
             longest, mask = _ABILITIES.unpack_from(each)
-            max_body, rates = min(MAX_BODY, max(MIN_BODY, longest)), unpack_rates(mask)
+            release, max_body, rates = Release.LATER, min(MAX_BODY, max(MIN_BODY, longest)), unpack_rates(mask)
         elif kind == _SIGNALS:
             signals = each
         elif kind == _SENDERS:
@@ -253,5 +264,5 @@ def _read_radio(
         raise Malformed("link state out of range")
     senders = dict(zip(links, ports, strict=False))
     return LinkState(
-        member, sequence, label, micros / 1e6, 80e-6 / rate, links, body, max_body, rates, None, {}, senders
+        member, sequence, label, micros / 1e6, 80e-6 / rate, links, body, release, max_body, rates, None, {}, senders
     )

@@ -11,7 +11,7 @@ from crelay_tun.protocol.format import readings
 from crelay_tun.protocol.format.announcements import Malformed, announce
 from crelay_tun.protocol.format.draft import FrameDraft
 from crelay_tun.protocol.format.frames import Frame
-from crelay_tun.protocol.format.linkstate import Port
+from crelay_tun.protocol.format.linkstate import Port, Release
 from crelay_tun.protocol.format.readings import Reading
 from crelay_tun.protocol.membership.roster import Roster
 from crelay_tun.protocol.neighbours.reading_schedule import ReadingSchedule
@@ -159,7 +159,7 @@ class Hellos:
         self._credit = min(EAGER_CREDIT, self._credit + SWEEP / EAGER_REFILL)
         links = self.neighbours.sweep(self._told, self._database.stretch, now)
         states = [self._database.labelled.get(label) for label in self._labels()]
-        self.old_neighbours = not all(state and state.max_body for state in states)
+        self.old_neighbours = not all(state and state.release is Release.LATER for state in states)
         self._sweeps += 1
         self.neighbours.refit(self._sweeps)
         return links

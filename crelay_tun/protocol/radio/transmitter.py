@@ -25,7 +25,6 @@ BUSY_FRAMES: Final = 4  # full frames' time after a long frame in which another 
 BUSY_SHARE: Final = 0.85  # of the air time in use, for which the clock of free air stands still
 TYPICAL: Final = timing_of(RATES["12"], RATES["6"])  # where rates are chosen, and the frames concerned are not known
 RECHOOSE: Final = 0.004  # seconds for which a choice of rate stands, unless a reading comes
-AROUND: Final = 70  # bytes of a short frame besides its announcements and data
 
 
 class Transmitter:
@@ -103,7 +102,7 @@ class Transmitter:
         listeners = self._outlooks(draft.stakes)
         if not listeners or len(listeners) < len(draft.stakes):
             return self.slowest
-        size = AROUND + draft.size + draft.data_size
+        size = MAC_BYTES + draft.body - draft.room()
         return self._rates.for_few(listeners, size, draft.caution, self._pacer.starts(now))
 
     def rate_to(self, label: int, now: float) -> str:

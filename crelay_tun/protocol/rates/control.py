@@ -3,11 +3,10 @@
 import math
 from typing import Final
 
-from crelay_tun.protocol.phy import MAC_BYTES, Phy
+from crelay_tun.protocol.phy import Phy
 from crelay_tun.protocol.rates import curves
 from crelay_tun.protocol.rates.outbound_signal import OutboundSignal
 
-FRAMING: Final = 80  # bytes of a filled frame's body that are not packets
 LONGEST_FRAME: Final = 0.007  # seconds; a longer frame outlasts the fade that it was chosen for
 SHORTEST_BODY: Final = 600  # bytes, however slow the rate
 NEEDED: Final = 0.001  # seconds at stake from which a frame is taken to be sent again until it arrives
@@ -101,6 +100,4 @@ class RateControl:
         self._sized = body, splits
         fitting = [max(SHORTEST_BODY, int(LONGEST_FRAME * rate.mbps / 8e-6)) for rate in self.all]
         self._bodies = [min(body, fits) if splits else body for fits in fitting]
-        self._speeds = [
-            (size - FRAMING) / rate.turn(size + MAC_BYTES) for rate, size in zip(self.all, self._bodies, strict=True)
-        ]
+        self._speeds = [1 / rate.byte_seconds(size) for rate, size in zip(self.all, self._bodies, strict=True)]

@@ -7,6 +7,7 @@ from crelay_tun.coding.layout import shape
 from crelay_tun.protocol.format import sections
 from crelay_tun.protocol.format.constants import LONG_FRAME
 from crelay_tun.protocol.format.draft import FrameDraft
+from crelay_tun.protocol.phy import FRAMING, SEALED_PACKET
 from crelay_tun.protocol.radio.timing import HOST_DELAY
 from crelay_tun.protocol.rates.control import RateChoice
 from crelay_tun.protocol.relay.plan import Item
@@ -15,8 +16,6 @@ from crelay_tun.protocol.relay.rounds import Rounds
 from crelay_tun.protocol.relay.route import Route
 from crelay_tun.protocol.relay.store import Held, Store
 
-FRAMING: Final = 115  # bytes that a frame of data has around it, typically
-FRAME_DATA: Final = 1500  # and inside it, unless it is filled
 MARGIN: Final = 1.05  # on the time that a talker asks for, since backoffs vary
 ITEM_HEADER: Final = 8  # bytes of a packet header
 MASK: Final = 2  # more where it names its blocks
@@ -50,11 +49,8 @@ class Batch:
     def seconds(self, now: float) -> float:
         """What is left of it, with a margin."""
         choice = self._choice or self.choose(now)
-        if self._route.splits:
-            frames = 1 + self._bytes // (choice.body - FRAMING // 2)
-        else:
-            frames = min(len(self.items), 1 + self._bytes // FRAME_DATA)
-        return MARGIN * (frames * choice.rate.turn(FRAMING) + self._bytes * (8e-6 / choice.rate.mbps)) + HOST_DELAY
+        body = choice.body if self._route.splits else SEALED_PACKET + FRAMING
+        return MARGIN * (choice.rate.turn(0) + self._bytes * choice.rate.byte_seconds(body)) + HOST_DELAY
 
     def fill(self, draft: FrameDraft, kept: int, now: float) -> list[bytes]:
         """Put as many segments in the frame as fit beside `kept` bytes, and return their packet headers."""

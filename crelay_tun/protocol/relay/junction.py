@@ -6,6 +6,7 @@ stays shut.
 
 from collections import deque
 
+from crelay_tun.protocol.format.linkstate import Release
 from crelay_tun.protocol.relay.stream import Stream
 from crelay_tun.protocol.routing.router import Router
 from crelay_tun.protocol.switch import Flow, Switch
@@ -22,7 +23,7 @@ class Junction:
         if 0 < way_back < 1 << last:
             return max(me, way_back.bit_length() - 1)
         origin, goal = mesh.states.get(labels[0]), mesh.states.get(labels[-1])
-        if origin is None or origin.max_body or goal is None:
+        if origin is None or origin.release is Release.LATER or goal is None:
             return last
         # The first release takes all links for one air, so its streams end where they can go no further on this one.
         ways, graph = mesh.ways(goal.member.id), mesh.channel(self._port).graph

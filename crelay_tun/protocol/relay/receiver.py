@@ -55,7 +55,7 @@ class Receiver:
                 self._record(stream, sender, header, frame, 0, now)
         else:
             sizes = [header.length for _, _, header in rest]
-            sizes.append(len(frame.data) - clean - sum(size for size in sizes))
+            sizes.append(len(frame.data) - clean - sum(size for size in sizes))  # mypyc inlines only a generator
             shares = amps.share_out(errors, sizes)
             for at, (stream, sender, header) in enumerate(rest):
                 self._record(stream, sender, header, frame, shares[at], now)

@@ -79,8 +79,8 @@ class Relay:
         self._certified = settings.invitation is not None
         self._receiver.configure(settings)
         self._sources.configure(settings)
-        for route in [stream.route for stream in self.streams.values()]:
-            route.refresh(self._mesh.channel(self._link.index))
+        for stream in self.streams.values():
+            stream.route.refresh(self._mesh.channel(self._link.index))
 
     def hear(self, frame: Frame, live: bool, errors: int, now: float) -> None:
         pieces = []

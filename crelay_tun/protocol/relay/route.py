@@ -4,7 +4,7 @@ import math
 from typing import Final
 
 from crelay_tun.protocol.format.constants import REACH
-from crelay_tun.protocol.format.linkstate import LinkState
+from crelay_tun.protocol.format.linkstate import LinkState, Release
 from crelay_tun.protocol.neighbours.reading_schedule import ReadingSchedule
 from crelay_tun.protocol.phy import FULL_PACKET
 from crelay_tun.protocol.radio.timing import REPORT_BYTES, SLOT_MARGIN, Timing
@@ -96,10 +96,10 @@ class Route:
     def _size_frames(self, states: list[LinkState | None]) -> None:
         """A frame must suit every forwarder that may hear it."""
         near = [at for at in self.ahead if at == self.next_hop or self.hear[self.me][at] > MATTERS]
-        bodies = [state.max_body if (state := states[at]) else None for at in near]
-        self.body = min((body or DEFAULT_BODY for body in bodies), default=DEFAULT_BODY)
-        self.tells = self.next_hop in near and bool(bodies[near.index(self.next_hop)])  # the first release does not
-        self._takes_pieces = all(bodies)
+        later = {at: state for at in near if (state := states[at]) and state.release is Release.LATER}
+        self.body = min((later[at].max_body if at in later else DEFAULT_BODY for at in near), default=DEFAULT_BODY)
+        self.tells = self.next_hop in later
+        self._takes_pieces = len(later) == len(near)
         self._fast = self._link.automatic or self._link.slowest.mbps >= SPLITS_FROM
         damaged = [each.damaged for to, each in enumerate(self.receptions) if each and self.hear[self.me][to] > MATTERS]
         damage = max(damaged, default=0.0)

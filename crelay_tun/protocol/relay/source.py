@@ -75,7 +75,7 @@ class Feed:
 
     @property
     def under_way(self) -> int:
-        return sum(holders.under_way for holders in [opened.holders for opened in self.streams])
+        return sum(opened.holders.under_way for opened in self.streams)
 
     @property
     def idle(self) -> bool:

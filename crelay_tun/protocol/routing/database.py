@@ -11,7 +11,7 @@ from typing import Final
 
 from crelay_tun.protocol.format import linkstate
 from crelay_tun.protocol.format.announcements import Malformed
-from crelay_tun.protocol.format.linkstate import LinkState
+from crelay_tun.protocol.format.linkstate import LinkState, Release
 from crelay_tun.protocol.membership.roster import Roster
 
 MAX_NODES = 300
@@ -54,7 +54,7 @@ class Database:
 
     def lifetime(self) -> float:
         """The lifetime of this node's link state. The cost of renewals grows with the square of the node count."""
-        if self.stretch == 1 or not all(state.max_body for state in self.states.values()):
+        if self.stretch == 1 or not all(state.release is Release.LATER for state in self.states.values()):
             return float(LIFETIME)
         return min(float(LONGEST_LIFETIME), LIFETIME * self.stretch * self.stretch)
 

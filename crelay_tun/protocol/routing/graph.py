@@ -4,13 +4,11 @@ from collections.abc import Generator
 from typing import Final
 
 from crelay_tun.protocol.format.linkstate import LinkState
-from crelay_tun.protocol.phy import FULL_PACKET, MAC_BYTES, Phy
+from crelay_tun.protocol.phy import FULL_PACKET, Phy
 from crelay_tun.protocol.rates import curves
 from crelay_tun.protocol.rates.outbound_signal import CAUTION_DB
-from crelay_tun.protocol.settings import DEFAULT_BODY
 from crelay_tun.protocol.view import Reception
 
-FILLED_PACKET, FRAMING = 1545, 70  # bytes of a full packet in a filled frame, and of the rest of that frame's body
 USEFUL: Final = 0.02  # receiving ratio below which a rate does not count as reaching a node
 EXPLAINED: Final = 0.8  # a link that passes this share of the hellos that its signal predicts has no other loss
 
@@ -59,7 +57,7 @@ class Graph:
         """Give a node that chooses its rates an option for each that is the best for one of its links."""
         state, slowest = states[a], self.slowest[a]
         rates, long, short = state.rates, curves.table(state.rates, True), curves.table(state.rates, False)
-        each = [RateOption(packet_seconds(rate, state.max_body or DEFAULT_BODY), {}, rate) for rate in rates]
+        each = [RateOption(rate.packet_seconds(state.max_body), {}, rate) for rate in rates]
         floor = rates.index(curves.slowest(rates))
         best = self._best[a] = {}
         for b, plain in slowest.carry.items():
@@ -108,11 +106,6 @@ def read_channel(states: dict[int, LinkState]) -> Generator[None, None, Graph]:
             graph.add_rates(label, states)
             yield
     return graph
-
-
-def packet_seconds(rate: Phy, body: int) -> float:
-    """The air time of a full packet, among others that fill their frames."""
-    return min(rate.turn(FULL_PACKET), rate.turn(body + MAC_BYTES) * FILLED_PACKET / (body - FRAMING))
 
 
 def _signal(there: Reception, back: Reception | None) -> tuple[float, float] | None:

@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Generator
 from typing import Final
 
-from crelay_tun.protocol.format.linkstate import LinkState
+from crelay_tun.protocol.format.linkstate import LinkState, Release
 from crelay_tun.protocol.phy import PACKET_OVERHEAD
 from crelay_tun.protocol.routing.graph import Graph, RateOption
 from crelay_tun.protocol.view import Tree
@@ -19,7 +19,7 @@ def spanning_tree(graph: Graph, states: dict[int, LinkState], own: int) -> Gener
     Returns the tree and the number of nodes in it.
     """
     # Release 0.1 knows only each node's slowest rate, and must find the same tree.
-    fast = all(state.max_body for state in states.values())
+    fast = all(state.release is Release.LATER for state in states.values())
 
     def option(a: int, b: int) -> RateOption:
         return graph.best(a, b) if fast else graph.slowest[a]

@@ -51,7 +51,7 @@ def test_link_state_to_the_byte():
     state = linkstate.read(value)
     assert (state.member, state.links, state.max_body, state.rates) == (MEMBER, links, 2280, ladder(dsss=False))
     old = linkstate.read(bytes.fromhex(first_release))
-    assert (old.links, old.max_body, old.rates) == ({0x42: Reception(0.2, 0.4, 0.02, 0.0)}, None, ())
+    assert (old.links, old.release, old.rates) == ({0x42: Reception(0.2, 0.4, 0.02, 0.0)}, linkstate.Release.FIRST, ())
 
 
 def test_a_reading_to_the_byte():
