@@ -63,8 +63,6 @@ def print_result(result: Json, label: Labels) -> None:
         ),
     )
     print(f"\nWith no load, a round trip takes {milliseconds(result['idle_round_trip_seconds'])}.")
-    if not all(way["tcp"] for way in ways.values()):
-        print("No TCP connection could be made, so the daemons sent packets of their own. TCP may get less.")
     for name, way in ways.items():
         limit = way["limit"]
         if limit["from"]:

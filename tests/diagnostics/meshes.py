@@ -12,8 +12,6 @@ from crelay_tun.protocol.format import constants as wire
 from crelay_tun.protocol.format.frames import Reader
 from crelay_tun.protocol.report import Counters
 
-PORT = 5201  # on which each far end is said to listen
-
 
 class Net(Simulation):
     """Each link is "a-b" for both ways or "a>b" for one, with its dB over the noise."""
@@ -32,7 +30,7 @@ class Net(Simulation):
     def _poll(self, host):
         name, now = host.name, self.now
         if host.node.overlay.speed.questions and name not in self.mute:
-            node_stats.answer(host.node, self.cpu[name] * now, 0.0, {0: self.foreign[name] * now}, PORT, now)
+            node_stats.answer(host.node, self.cpu[name] * now, 0.0, {0: self.foreign[name] * now}, now)
         super()._poll(host)
 
     def do(self, name, action):
@@ -43,16 +41,16 @@ class Net(Simulation):
     def set_signal(self, a, b, db):
         self.medium.set_link(a, b, None if db is None else SignalLink(db, 0.0))
 
-    def speed_test(self, asker, goal, seconds, dial=None):
-        return SpeedTest(self.node(asker), self.settings[goal].id, seconds, dial)
+    def speed_test(self, asker, goal, seconds):
+        return SpeedTest(self.node(asker), self.settings[goal].id, seconds)
 
     def step(self, asker, test):
         progress = self.do(asker, lambda _: test.step(self.now))
         self.run(STEP_SECONDS)
         return progress
 
-    def speed(self, asker, goal, seconds=1, dial=None):
-        test = self.speed_test(asker, goal, seconds, dial)
+    def speed(self, asker, goal, seconds=1):
+        test = self.speed_test(asker, goal, seconds)
         while test.result is None:
             self.step(asker, test)
         return test.result

@@ -6,7 +6,7 @@ import pty
 import re
 import signal
 import subprocess
-import sys
+import time
 from dataclasses import replace
 
 import pytest
@@ -28,27 +28,25 @@ def pair():
         yield mesh
 
 
-def connections(station):
-    """Its TCP sockets, other than the listener for metrics."""
-    tables = station.run("cat", "/proc/net/tcp", "/proc/net/tcp6", check=False).stdout
-    return [row for row in tables.splitlines() if re.match(r" *\d+:", row) and ":2631 " not in row]
-
-
-def test_speed_runs_tcp_each_way_and_leaves_nothing_listening(pair):
+def test_speed_loads_the_path_each_way(pair):
     result = pair["n1"].json("speed", "n2", "--seconds", "1")
     assert (result["format"], result["name"], result["seconds"]) == (1, "n2", 1)
     for way, path in ("out", ["n1", "n2"]), ("in", ["n2", "n1"]):
-        assert result[way]["tcp"] and 0 <= result[way]["goodput_mbps"] < 2
+        assert result[way]["tcp"] is False and 0 < result[way]["goodput_mbps"] < 2
         assert [node["name"] for node in result[way]["path"]] == path
-    wait_for(lambda: not connections(pair["n2"]), "the far end to close its sockets")
 
 
 @pytest.mark.heavy
 def test_a_killed_command_ends_its_test(pair):
+    def loaded():
+        before = pair["n1"].metric("crelay_frames_sent_total")
+        time.sleep(1)
+        return pair["n1"].metric("crelay_frames_sent_total") - before > 30
+
     with pair["n1"].spawn(*COMMAND, "speed", "n2", "--seconds", "60") as command:
-        wait_for(lambda: connections(pair["n1"]), "the test to begin", pause=0.2)
+        wait_for(loaded, "the test to begin")
         command.kill()
-    wait_for(lambda: not any(map(connections, pair)), "the test to end", timeout=30, pause=0.2)
+    wait_for(lambda: not loaded(), "the test to end", timeout=30)
 
 
 @as_root
@@ -71,7 +69,7 @@ def test_the_shell_completes_names(pair):
 
 
 @pytest.mark.heavy
-def test_with_no_subnet_in_common_the_daemons_make_the_load_and_a_terminal_shows_progress(emulate):  # noqa: F811
+def test_speed_needs_no_subnet_in_common_and_a_terminal_shows_progress(emulate):  # noqa: F811
     mesh = emulate(line(2), rate="2")
     mesh["n1"].start()
     mesh["n2"].start(addresses=["10.99.0.2/24"])
@@ -79,7 +77,7 @@ def test_with_no_subnet_in_common_the_daemons_make_the_load_and_a_terminal_shows
     terminal, tty = pty.openpty()
     with mesh["n1"].spawn(*COMMAND, "speed", "n2", "--seconds", "2", stdout=subprocess.PIPE, stderr=tty) as command:
         printed = command.stdout.read()
-    assert re.search(r"(?m)^out +[\d.]+ Mbit/s .* n1 > n2$", printed) and "No TCP connection" in printed
+    assert re.search(r"(?m)^out +[\d.]+ Mbit/s .* n1 > n2$", printed)
     assert re.search(rb"\rin  \[#+-+\] [\d.]+ Mbit/s", os.read(terminal, 4096))
     unheard = mesh["n1"].cli("aim", "nobody", "--seconds", "1", check=False)
     assert unheard.returncode == 1 and "nobody: it is not heard" in unheard.stdout
@@ -118,21 +116,6 @@ def test_the_first_release_is_relayed_through_and_aimed_at_but_takes_no_part(old
         assert out["limit"]["cause"] == "cpu" or out["limit"]["text"].startswith("n3 did not say")
         last = json.loads(mesh["n2"].cli("aim", "n1", "--json", "--seconds", "7").stdout.splitlines()[-1])
         assert (last["state"], last["links"][0]["in"]["rate"], last["links"][0]["out"]) == ("old", "2", None)
-
-
-def test_the_far_end_serves_only_the_connection_that_knows_the_token(pair):
-    program = """
-import time
-from crelay_tun.host.diagnostics import tcp
-port = tcp.FarEnd("lo", lambda: b"12345678", print).port
-for token in b"87654321", b"12345678", b"12345678":
-    transfer = tcp.Transfer("lo", "127.0.0.1", port, token, False)
-    while not transfer.failed and transfer.count() < 1000:
-        time.sleep(0.01)
-    print(transfer.count() >= 1000)
-    transfer.close()
-"""
-    assert pair["n1"].run(sys.executable, "-c", program).stdout.split() == ["False", "True", "False"]
 
 
 def reading(dbm, name="hill"):

@@ -1,6 +1,4 @@
-"""Speed tests in virtual time, with the daemons' own load."""
-
-from types import SimpleNamespace
+"""Speed tests in virtual time."""
 
 import pytest
 
@@ -11,7 +9,7 @@ from crelay_tun.protocol.diagnostics import speed
 from crelay_tun.protocol.format import node_stats
 from crelay_tun.protocol.format.announcements import Malformed
 from crelay_tun.protocol.phy import RATES
-from tests.diagnostics.meshes import PORT, Net
+from tests.diagnostics.meshes import Net
 
 SLOW = {"phy": RATES["2"]}  # few packets, so little CPU
 
@@ -104,19 +102,6 @@ def test_idle_air_with_a_resting_cpu_is_the_drivers_doing():
     assert limits(net.speed("a", "b"))[1] == ("driver", "ba")
 
 
-@pytest.mark.heavy
-def test_behind_a_firewall_the_connection_is_tried_once_and_the_daemons_make_the_load():
-    dialled = []
-
-    def dial(address, port, token, out):
-        dialled.append((address, port))
-        return SimpleNamespace(began=None, failed=False, close=lambda: None)
-
-    result = Net({"a-b": 15}, **SLOW).speed("a", "b", 1, dial)
-    assert dialled == [("10.77.0.2", PORT)]
-    assert all(result[way]["goodput_mbps"] > 1 and not result[way]["tcp"] for way in ("out", "in"))
-
-
 @pytest.mark.parametrize(("air", "cause", "hop"), [(2.0, "wire", (1, 2)), (9.0, "signal", (2, 3))])
 def test_of_a_wire_and_a_radio_the_wire_is_the_limit_if_the_air_has_room(air, cause, hop):
     def stats(clock, sent):
@@ -126,12 +111,12 @@ def test_of_a_wire_and_a_radio_the_wire_is_the_limit_if_the_air_has_room(air, ca
             node_stats.LinkCapacity(3, 0, 0, 4, 8, 40, 8, "12"),
         )
         return {
-            1: node_stats.NodeStats(clock, 0, 0, 0, 0, (), route, (wire,)),
-            2: node_stats.NodeStats(clock, 0, 0, 0, 0, (node_stats.AirUse(0, 2412, sent, 0, 0),), route[1:], (radio,)),
-            3: node_stats.NodeStats(clock, 0, 0, 0, 0, (node_stats.AirUse(0, 2412, 0, sent, 0),), (), ()),
+            1: node_stats.NodeStats(clock, 0, 0, 0, (), route, (wire,)),
+            2: node_stats.NodeStats(clock, 0, 0, 0, (node_stats.AirUse(0, 2412, sent, 0, 0),), route[1:], (radio,)),
+            3: node_stats.NodeStats(clock, 0, 0, 0, (node_stats.AirUse(0, 2412, 0, sent, 0),), (), ()),
         }
 
-    limit = find(1, stats(0, 0), stats(10, air), 10, 10**6, 0, str)
+    limit = find(1, stats(0, 0), stats(10, air), 10, 10**6, str)
     assert (limit.cause, limit.hop) == (cause, hop)
 
 
@@ -206,7 +191,7 @@ def test_messages_that_are_cut_short_do_no_harm():
 
     links = (node_stats.LinkCapacity(7, None, node_stats.FIXED, 3.5, 1.0, 2.0, 3.0, "mcs7"),)
     whole = node_stats.NodeStats(
-        1.0, 0.5, 0.25, 9, 80, (node_stats.AirUse(1, 2412, 1.0, 2.0, 3.0),), ((7, node_stats.WIRE),), links
+        1.0, 0.5, 0.25, 9, (node_stats.AirUse(1, 2412, 1.0, 2.0, 3.0),), ((7, node_stats.WIRE),), links
     )
     written = node_stats.write(whole)
     assert node_stats.read(written) == whole

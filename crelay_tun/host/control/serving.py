@@ -87,7 +87,7 @@ class Listener:
 
     def close(self) -> None:
         self._closed = True
-        hang_up(self._socket)  # unlike close, this wakes the thread in accept and frees the port now
+        _hang_up(self._socket)  # unlike close, this wakes the thread in accept and frees the port now
         self._socket.close()
 
     def _accept(self) -> None:
@@ -100,7 +100,7 @@ class Listener:
             client.settimeout(CLIENT_SECONDS)
             with self._room:
                 if len(self._clients) >= MAX_CLIENTS:
-                    hang_up(self._to_displace())
+                    _hang_up(self._to_displace())
                     self._room.wait_for(lambda: len(self._clients) < MAX_CLIENTS)
                 self._clients[client] = peer_uid(client) if client.family == socket.AF_UNIX else address[0]
             try:
@@ -131,6 +131,6 @@ class Listener:
             self._room.notify()
 
 
-def hang_up(connection: socket.socket) -> None:
+def _hang_up(connection: socket.socket) -> None:
     with contextlib.suppress(OSError):
         connection.shutdown(socket.SHUT_RDWR)

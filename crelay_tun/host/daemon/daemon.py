@@ -120,7 +120,7 @@ class Daemon:
         self._sockets = Sockets(self._node.wires, self._loop, self._tun, self._log, self._mailbox.wake)
         stack.callback(self._sockets.close)
         self._sockets.start(config)
-        self.diagnostics = Diagnostics(self._node, self._loop, self._mailbox, config.interface, self._radios, self._log)
+        self.diagnostics = Diagnostics(self._node, self._loop, self._mailbox, self._radios)
         self._serve_metrics(config.metrics)  # only now: they may be wanted on the mesh's own address
         stack.callback(self._serve_metrics, None)
         stack.callback(control_server.listen(config.interface, self, self._log).close)

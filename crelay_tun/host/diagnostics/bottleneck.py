@@ -74,13 +74,9 @@ def find(
     after: Mapping[int, NodeStats],
     seconds: float,
     carried: int,
-    own: int,
     name: Callable[[int], str],
 ) -> Bottleneck:
-    """From the stats of the nodes on a path, before and after it carried so many bytes in so many seconds.
-
-    Of the bytes that the source's host sent meanwhile, up to `own` were the test's.
-    """
+    """From the statistics of the nodes on a path, before and after it carried so many bytes in so many seconds."""
     nodes = {node: _Usage(before[node], after[node], seconds) for node in after if node in before}
     if source not in nodes or len(path := path_of(source, after[source])) < 2:
         return Bottleneck("unknown", None, f"{name(source)} did not say which way the packets went; try again")
@@ -91,7 +87,7 @@ def find(
     wires = [hop for hop in known if hop.link.radio is None]
     used = max((hop.used for hop in radios), default=0.0)
 
-    if (other := nodes[source].offered - own) > CROWDED * (carried + other):
+    if (other := nodes[source].offered) > CROWDED * (carried + other):
         mbps = 8e-6 * other / seconds
         return Bottleneck("busy", (source, path[1]), f"{name(source)} was sending {mbps:.2g} Mbit/s of other traffic")
     busiest = max((node for node in path if node in nodes), key=lambda node: nodes[node].cpu)

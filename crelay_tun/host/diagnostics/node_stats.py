@@ -14,7 +14,7 @@ from crelay_tun.protocol.settings import Radio
 MOST_LINKS = 12  # so that an answer fits a packet, beside eight radios and the longest route
 
 
-def answer(node: Node, worked: float, runnable: float, foreign: Mapping[int, float], port: int, now: float) -> None:
+def answer(node: Node, worked: float, runnable: float, foreign: Mapping[int, float], now: float) -> None:
     """Answer every question that waits. `foreign` has, by radio, the seconds of other Wi-Fi heard so far."""
     speed, report = node.overlay.speed, node.report(now)
     radios = {radio.index: radio for radio in node.settings.radios}
@@ -37,8 +37,7 @@ def answer(node: Node, worked: float, runnable: float, foreign: Mapping[int, flo
                     *zip(route.path[1:], hows, strict=False),
                     *((each, node_stats.HELPER) for each in route.helpers),
                 ]
-        own_port = port if question.asker == speed.serves else 0
-        found = NodeStats(now, worked, runnable, node.counters.bytes_sent, own_port, airs, tuple(steps), tuple(links))
+        found = NodeStats(now, worked, runnable, node.counters.bytes_sent, airs, tuple(steps), tuple(links))
         speed.answer(question, node_stats.write(found), now)
 
 

@@ -4,7 +4,6 @@ import contextlib
 import threading
 import time
 from collections.abc import Callable
-from functools import partial
 from math import inf
 from pathlib import Path
 
@@ -12,11 +11,10 @@ from crelay_tun.host.control.serving import Mailbox
 from crelay_tun.host.control.views import Json
 from crelay_tun.host.daemon.loop import Loop
 from crelay_tun.host.daemon.radios import Radios
-from crelay_tun.host.diagnostics import aim_view, node_stats, tcp
+from crelay_tun.host.diagnostics import aim_view, node_stats
 from crelay_tun.host.diagnostics.foreign_air import ForeignAir
 from crelay_tun.host.diagnostics.speed_test import STEP_SECONDS, SpeedTest
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.radio.settings import Log
 from crelay_tun.protocol.diagnostics.speed import MOST_SECONDS
 from crelay_tun.protocol.node import Node
 
@@ -26,32 +24,23 @@ MOST_LOOKS = 8  # different ones in that time, so that no number of viewers can 
 
 
 class Diagnostics:
-    def __init__(self, node: Node, loop: Loop, mailbox: Mailbox, interface: str, radios: Radios, log: Log) -> None:
-        self.deadline = self._foreign_until = inf
-        self._node, self._loop, self._mailbox, self._radios, self._log = node, loop, mailbox, radios, log
-        self._interface, self._foreign = interface, ForeignAir(loop)
-        self._far_end: tcp.FarEnd | None = None
+    def __init__(self, node: Node, loop: Loop, mailbox: Mailbox, radios: Radios) -> None:
+        self.deadline = inf
+        self._node, self._loop, self._mailbox, self._radios = node, loop, mailbox, radios
+        self._foreign = ForeignAir(loop)
         self._testing, self._looking = threading.Lock(), threading.Lock()
         self._looks: dict[tuple[str, bool], Json] = {}
         self._looked = -inf
 
     def attend(self, now: float) -> None:
         """On the loop's thread: when the node has questions, and at `deadline`."""
-        speed = self._node.overlay.speed
-        if self._far_end and speed.serves is None:
-            self._far_end.close()
-            self._far_end = None
-        if speed.questions:
-            if not self._far_end and speed.serves is not None:
-                with contextlib.suppress(OSError, RuntimeError):  # the test then goes without TCP
-                    self._far_end = tcp.FarEnd(self._interface, speed.served_token, self._log)
+        if self._node.overlay.speed.questions:
             self._foreign.listen({r.index: r.state.interface for r in self._radios.statuses() if r.state.up})
-            self._foreign_until, port = now + LISTEN_SECONDS, self._far_end.port if self._far_end else 0
-            node_stats.answer(self._node, self._loop.load.worked, _runnable_seconds(), self._foreign.seconds, port, now)
-        elif now >= self._foreign_until:
+            self.deadline = now + LISTEN_SECONDS
+            node_stats.answer(self._node, self._loop.load.worked, _runnable_seconds(), self._foreign.seconds, now)
+        elif now >= self.deadline:
             self._foreign.close()
-            self._foreign_until = inf
-        self.deadline = now + tcp.LOOK_SECONDS if self._far_end else self._foreign_until
+            self.deadline = inf
 
     def speed(self, goal: int, seconds: float, progress: Callable[[Json], None]) -> Json:
         """Blocks until the test is over. If `progress` raises, it ends at once."""
@@ -59,8 +48,7 @@ class Diagnostics:
             raise UserError("a speed test is already running here; wait for it to end")
         with contextlib.ExitStack() as stack:
             stack.callback(self._testing.release)
-            dial = partial(tcp.Transfer, self._interface)
-            test = self._mailbox.call(lambda: SpeedTest(self._node, goal, seconds, dial))
+            test = self._mailbox.call(lambda: SpeedTest(self._node, goal, seconds))
             stack.callback(self._mailbox.call, lambda: test.close(time.monotonic()))
             while test.result is None:
                 progress(self._mailbox.call(lambda: test.step(time.monotonic())))

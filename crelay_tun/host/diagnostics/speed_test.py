@@ -5,13 +5,12 @@ It never blocks, and reads no clock. It goes on only while it is stepped, so it 
 
 import contextlib
 import statistics
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from math import inf
 from typing import NamedTuple
 
 from crelay_tun.host.control.views import FORMAT, Json, show_id
 from crelay_tun.host.diagnostics import bottleneck
-from crelay_tun.host.diagnostics.tcp import CONNECT_SECONDS, Transfer
 from crelay_tun.host.errors import UserError
 from crelay_tun.protocol.diagnostics.load import HEADER_BYTES, TOKEN_BYTES, Load
 from crelay_tun.protocol.diagnostics.speed import MOST_ASKED, State
@@ -19,8 +18,6 @@ from crelay_tun.protocol.format import node_stats
 from crelay_tun.protocol.format.announcements import Malformed
 from crelay_tun.protocol.format.node_stats import NodeStats
 from crelay_tun.protocol.node import Node
-
-Dial = Callable[[str, int, bytes, bool], Transfer]  # address, port, token, and whether this end sends
 
 STEP_SECONDS = 0.1
 ORDER_COSTS = 25  # full packets' time between orders: they and their answers then take about 1% of the air
@@ -30,7 +27,6 @@ SILENT_SECONDS = 10.0  # without an answer in mid-test, after which the far end 
 IDLE_TRIPS = 3  # that are timed before each load
 DRAIN_SECONDS = 5.0  # for packets that are still under way when the load stops
 SETTLE_SECONDS = 1.5  # between the two loads: nodes leave room for a stream until it has been silent for a while
-UNDER_WAY_SECONDS, UNDER_WAY_BYTES = 2.0, 150_000  # of a connection's traffic that may be sent and not have arrived
 
 
 class _Carried(NamedTuple):
@@ -40,14 +36,13 @@ class _Carried(NamedTuple):
 
 
 class SpeedTest:
-    def __init__(self, node: Node, goal: int, seconds: float, dial: Dial | None) -> None:
+    def __init__(self, node: Node, goal: int, seconds: float) -> None:
         if goal not in node.mesh.members:
             raise UserError("that node can no longer be reached; `crelay-tun routes` lists those that can")
         self._node, self._speed, self._goal, self._seconds = node, node.overlay.speed, goal, seconds
         self._me, self._members = node.settings.id, dict(node.mesh.members)
         self._size = min(node.settings.mtu, node.mesh.members[goal].mtu)
-        self._dial, self._rounds = dial, 0
-        self._transfer: Transfer | None = None
+        self._rounds = 0
         self._silent: set[int] = set()  # nodes that answer no questions
         self._idle: list[float] = []
         self._states: list[State] = []  # of the direction under way
@@ -62,20 +57,15 @@ class SpeedTest:
 
     def close(self, now: float) -> None:
         self._speed.close(now)
-        if self._transfer:
-            self._transfer.close()
 
     def _run(self) -> Generator[Json | None, None, None]:
         ways: Json = {}
         for way, source in ("out", self._me), ("in", self._goal):
             load = yield from self._open()
             before = yield from self._collect_stats(load, (yield from self._collect_stats(load, {})))
-            transfer = yield from self._connect(load, before, way)
-            if transfer is None and self._dial:  # that took time
-                self._dial, before = None, (yield from self._collect_stats(load, before))
-            carried = yield from (self._by_tcp(way, transfer) if transfer else self._by_load(way, load))
+            carried = yield from self._transfer(way, load)
             after = yield from self._collect_stats(load, before)
-            ways[way] = self._describe(source, carried, transfer is not None, before, after)
+            ways[way] = self._describe(source, carried, before, after)
             until = self._now + (SETTLE_SECONDS if way == "out" else 0.0)
             while self._now < until:
                 yield None
@@ -84,52 +74,21 @@ class SpeedTest:
         self.result = {"format": FORMAT, **self._named(self._goal), **idle, **ways}
 
     def _describe(
-        self, source: int, carried: _Carried, tcp: bool, before: dict[int, NodeStats], after: dict[int, NodeStats]
+        self, source: int, carried: _Carried, before: dict[int, NodeStats], after: dict[int, NodeStats]
     ) -> Json:
         payload, seconds, trips = carried
         size = round(payload * self._size / (self._size - HEADER_BYTES))
-        own = round(size * (1 + UNDER_WAY_SECONDS / seconds)) + UNDER_WAY_BYTES if tcp else 0
-        limit = bottleneck.find(source, before, after, seconds, size, own, self._name)
+        limit = bottleneck.find(source, before, after, seconds, size, self._name)
         path = bottleneck.path_of(source, after[source]) if source in after else []
         hop = [self._named(node) for node in limit.hop] if limit.hop else [None, None]
         return {
             "goodput_mbps": _mbps(payload, seconds),
-            "tcp": tcp,
+            "tcp": False,  # release 0.2 could measure with TCP
             "round_trip_seconds": round(statistics.median(trips), 5) if trips else None,
             "worst_round_trip_seconds": round(max(trips), 5) if trips else None,
             "path": [self._named(node) for node in path],
             "limit": {"cause": limit.cause, "from": hop[0], "to": hop[1], "text": limit.text},
         }
-
-    def _connect(self, load: Load, stats: dict[int, NodeStats], way: str) -> Generator[None, None, Transfer | None]:
-        """None without an address in common, or if a firewall is in the way."""
-        own, far = self._node.settings.addresses, self._members[self._goal].addresses
-        address = next((str(each.ip) for each in far if any(each.ip in mine.network for mine in own)), None)
-        if not (self._dial and address and self._goal in stats and stats[self._goal].port):
-            return None
-        transfer = self._transfer = self._dial(address, stats[self._goal].port, load.token, way == "out")
-        end = self._now + CONNECT_SECONDS
-        while transfer.began is None:
-            if transfer.failed or self._now > end:
-                transfer.close()
-                return None
-            yield None
-            self._order(0.0, 0.0)
-        return transfer
-
-    def _by_tcp(self, way: str, transfer: Transfer) -> Generator[Json, None, _Carried]:
-        began, idle = transfer.began or self._now, len(self._states)
-        while self._now < began + self._seconds:
-            if transfer.failed:
-                raise UserError(f"the connection to {self._name(self._goal)} broke; see `crelay-tun status`")
-            self._order(0.0, 0.0)
-            yield self._progress(way, began, _mbps(transfer.count(), self._now - began))
-        carried = _Carried(transfer.count(), self._now - began, [state.round_trip for state in self._states[idle:]])
-        transfer.close()
-        return carried
-
-    def _progress(self, way: str, began: float, mbps: float) -> Json:
-        return {"way": way, "seconds": round(max(0.0, min(self._seconds, self._now - began)), 1), "goodput_mbps": mbps}
 
     def _open(self) -> Generator[None, None, Load]:
         """Ready the far end to count, and time the idle path."""
@@ -163,7 +122,7 @@ class SpeedTest:
             gap = min(MOST_GAP, max(LEAST_GAP, ORDER_COSTS * self._node.mesh.cost(self._goal)))
             self._order_at = now + gap - STEP_SECONDS / 2
 
-    def _by_load(self, way: str, load: Load) -> Generator[Json, None, _Carried]:
+    def _transfer(self, way: str, load: Load) -> Generator[Json, None, _Carried]:
         """It is timed to the last packet's arrival: a count up to some fixed moment could be a whole batch out."""
         out, began, states, each = way == "out", self._now, self._states, self._size - HEADER_BYTES
         self._order_at = self._answered = began
@@ -178,7 +137,8 @@ class SpeedTest:
                     break
                 seen = sent if len(states) > loaded else -1
             counted = states[-1].clock + states[-1].offset if out else self._now
-            yield self._progress(way, began, _mbps(received * each, counted - began))
+            elapsed = round(min(self._seconds, self._now - began), 1)
+            yield {"way": way, "seconds": elapsed, "goodput_mbps": _mbps(received * each, counted - began)}
         offset, last = min(states, key=lambda state: state.round_trip).offset, states[-1]
         seconds = last.last + offset - load.began if out else load.last - last.began - offset
         return _Carried(received * each, max(self._seconds, seconds), [s.round_trip for s in states[idle:loaded]])

@@ -1,4 +1,4 @@
-"""One end of a speed test's own traffic, for where TCP cannot connect: full packets, and acknowledgements back.
+"""One end of a speed test's traffic: full packets, and acknowledgements back.
 
 A packet is made only as it leaves. So none is ever queued or dropped, and the load ends the moment that it is stopped.
 """

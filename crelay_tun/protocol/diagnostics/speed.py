@@ -60,18 +60,9 @@ class SpeedTests:
         self._peer, self._asking = 0, False
         self._opened = self._send_until = self._ends = -inf
 
-    @property
-    def serves(self) -> int | None:
-        """The asker, while this node is the far end of a test."""
-        return None if self.load is None or self._asking else self._peer
-
-    def served_token(self) -> bytes | None:
-        """Any thread may ask."""
-        return load.token if (load := self.load) and not self._asking else None
-
     def open(self, node: int, size: int, now: float) -> Load | None:
         """Begin one direction of a test, as the asker. None if another node's test is under way."""
-        if self.serves is not None:
+        if self.load is not None and not self._asking:
             return None
         self.refused = False
         self.states.clear()

@@ -8,7 +8,7 @@ from typing import Final
 from crelay_tun.protocol.format.announcements import Malformed, announce, split
 from crelay_tun.protocol.format.readings import pack_db, unpack_db
 
-_HEAD: Final = struct.Struct(">QQQQH")  # microseconds of the clock, of work and of wanting a CPU; bytes; a port
+_HEAD: Final = struct.Struct(">QQQQ2x")  # microseconds of the clock, of work and of wanting a CPU; bytes; no port
 _AIR: Final = struct.Struct(">BHQQQ")
 _STEP: Final = struct.Struct(">QB")
 _LINK: Final = struct.Struct(">QBBBIII")  # goodputs in kbit/s; the rate's name follows
@@ -53,7 +53,6 @@ class NodeStats:
     worked: float  # seconds in which the packet loop did not rest
     runnable: float  # seconds in which it had a CPU, or waited for one
     offered: int  # bytes from its host
-    port: int  # on which it waits for the asker's TCP connection, or 0
     airs: tuple[AirUse, ...]
     route: tuple[tuple[int, int], ...]  # the nodes after this one, and then the helpers, each with how it is reached
     links: tuple[LinkCapacity, ...]
@@ -61,7 +60,7 @@ class NodeStats:
 
 def write(stats: NodeStats) -> bytes:
     times = _micros(stats.clock), _micros(stats.worked), _micros(stats.runnable)
-    fields = [_HEAD.pack(*times, stats.offered, stats.port)]
+    fields = [_HEAD.pack(*times, stats.offered)]
     for air in stats.airs:
         times = _micros(air.sent), _micros(air.heard), _micros(air.foreign)
         fields.append(announce(_AIRS, _AIR.pack(air.radio, air.channel or 0, *times)))
@@ -77,7 +76,7 @@ def write(stats: NodeStats) -> bytes:
 def read(value: bytes) -> NodeStats:
     if len(value) < _HEAD.size:
         raise Malformed("short stats")
-    clock, worked, runnable, offered, port = _HEAD.unpack_from(value)
+    clock, worked, runnable, offered = _HEAD.unpack_from(value)
     airs, route, links = [], [], []
     for kind, field in split(value, _HEAD.size, len(value)):
         if kind == _AIRS and len(field) >= _AIR.size:
@@ -92,7 +91,7 @@ def read(value: bytes) -> NodeStats:
             links.append(
                 LinkCapacity(node, way, flags, unpack_db(snr), expected / 1e3, strong / 1e3, ideal_driver / 1e3, name)
             )
-    return NodeStats(clock / 1e6, worked / 1e6, runnable / 1e6, offered, port, tuple(airs), tuple(route), tuple(links))
+    return NodeStats(clock / 1e6, worked / 1e6, runnable / 1e6, offered, tuple(airs), tuple(route), tuple(links))
 
 
 def _micros(seconds: float) -> int:
