@@ -9,7 +9,7 @@ import dataclasses
 import math
 import random
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from crelay_tun.lab.medium import PLAIN_DBM, Arrival, Medium
@@ -78,7 +78,7 @@ class Simulation(Network):
         self.hosts: dict[str, Host] = {}  # those that are running
         self.log: deque[tuple[float, str, Event]] = deque(maxlen=LOG_LINES)
         self._polls = 0
-        self._waking = max(given.latency, 1e-6)  # seconds after a deadline
+        self._waking = max(given.host_delay, 1e-6)  # seconds after a deadline
         self._retired: Counter[str] = Counter()  # the counters of nodes that have stopped
         for name in topology.nodes:
             self.at(self._rng.random() * START_SPREAD, partial(self.start, name))
@@ -127,6 +127,15 @@ class Simulation(Network):
         if host := self.hosts.get(node):
             self._input(host, partial(host.node.send, packet))
 
+    def send_all(self, node: str, packets: Sequence[bytes]) -> None:
+        def give(now: float) -> None:
+            for packet in packets:
+                host.node.send(packet, now)
+
+        if node in self.hosts:
+            host = self.hosts[node]
+            self._input(host, give)
+
     def inject(self, name: str, frame: bytes, mbps: float | None = None, dbm: int | None = PLAIN_DBM) -> None:
         """Hand a node a frame as its radio would, without using the air."""
         node, index = self._owner[name]
@@ -142,7 +151,7 @@ class Simulation(Network):
         return totals
 
     def _heard(self, arrivals: list[Arrival], rate: Phy, now: float) -> None:
-        self.at(now + self.conditions.latency, partial(self._hand_over, arrivals, rate.mbps))
+        self.at(now + self.conditions.host_delay, partial(self._hand_over, arrivals, rate.mbps))
 
     def _hand_over(self, arrivals: list[Arrival], mbps: float) -> None:
         hosts, now = self.hosts, self.now
@@ -156,7 +165,7 @@ class Simulation(Network):
                 self.inject(receiver, frame, mbps, dbm)
 
     def _reported(self, sender: str, frame: bytes, asked: Phy, when: float) -> None:
-        self.at(when + self.conditions.latency, partial(self._echo, sender, frame))
+        self.at(when + self.conditions.host_delay, partial(self._echo, sender, frame))
 
     def _echo(self, sender: str, frame: bytes) -> None:
         node, index = self._owner[sender]
@@ -188,7 +197,7 @@ class Simulation(Network):
             self.medium.offer(self._radios[host.name][index], frame, rate, now)
         while node.wires.outbox:
             for when, receiver, transport, datagram in self.cables.carry(host.name, node.wires.outbox.pop(0), now):
-                self.at(when + self.conditions.latency, partial(self._over_wire, receiver, transport, datagram))
+                self.at(when + self.conditions.host_delay, partial(self._over_wire, receiver, transport, datagram))
         if node.deadline - host.epoch + self._waking < host.alarm:
             self._set_alarm(host)
         while node.events:

@@ -140,7 +140,8 @@ def _work(job: Job) -> Results:
     for index, group in enumerate(job.groups):
         seconds = experiment.seconds
         if baseline:
-            net = baseline(mesh, conditions, seed)
+            net = stations = baseline(mesh, conditions, seed)
+            stations.flow_queues = True  # in one queue, flows that overload it would shut each other out
             if mesh.terrain:  # with one seed and the same times, every system meets the same fades
                 net.run(experiment.settle + index * (seconds + (1 if experiment.ping else 2) * WARM_UP))
             else:

@@ -5,7 +5,7 @@ import itertools
 import random
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from ipaddress import IPv4Interface
 from typing import Protocol
@@ -17,7 +17,8 @@ from crelay_tun.protocol.phy import RATES, Phy, ladder
 from crelay_tun.protocol.settings import DEFAULT_BODY
 from crelay_tun.protocol.tuning import Tuning
 
-ICMP, UDP = 1, 17
+ICMP, TCP, UDP = 1, 6, 17
+FIRST_PORT, LAST_PORT = 20000, 65535
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Conditions(Radios):
     rates: Mapping[str, Phy] = field(default_factory=dict)  # of the nodes that have a fixed rate of their own
     ladder: tuple[Phy, ...] = ()  # without `phy`, the rates to choose among: by default all on a terrain, else 1 Mbit/s
     max_body: int = DEFAULT_BODY  # what the nodes are told that their adapters take
-    latency: float = 200e-6  # seconds from a frame's end, or a deadline, until the daemon acts on it
+    host_delay: float = 200e-6  # seconds from a frame's end, or a deadline, until the daemon acts on it
     tuning: Tuning = field(default_factory=Tuning)
     node_keys: bool = False  # in place of a shared key
 
@@ -56,19 +57,34 @@ class Network(ABC):
         self.rates = {node: choices[0] for node, choices in self.choices.items()}
         prefix = 24 if len(topology.nodes) < 255 else 16
         self.addresses = {n: IPv4Interface((0x0A4D0000 + i, prefix)) for i, n in enumerate(topology.nodes, 1)}
-        self.ports: dict[int, Callable[[str, bytes], None]] = {}  # who takes the UDP packets for each
+        self.ports: dict[int, Callable[[str, bytes], None]] = {}  # who takes the packets for each
         self.strays = 0  # delivered packets that no one can have sent
         self._owners = {address.packed: node for node, address in self.addresses.items()}
         self._timers: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
+        self._free_ports = itertools.cycle(range(FIRST_PORT, LAST_PORT + 1))
 
     @abstractmethod
     def send(self, node: str, packet: bytes) -> None:
         """Hand a node an IPv4 packet from its host."""
 
+    def send_all(self, node: str, packets: Sequence[bytes]) -> None:
+        """Hand it several, before it can act on the first."""
+        for packet in packets:
+            self.send(node, packet)
+
     @abstractmethod
     def totals(self) -> Counter[str]:
         """Counters summed over the nodes. Those named `air_seconds.USE` divide up the time spent sending."""
+
+    def open_port(self, taker: Callable[[str, bytes], None]) -> int:
+        """`taker` is given each UDP or TCP packet for the port, and the node that delivered it."""
+        port = next(port for port in self._free_ports if self.ports.get(port, _discard) is _discard)
+        self.ports[port] = taker
+        return port
+
+    def close_port(self, port: int) -> None:
+        self.ports[port] = _discard
 
     def rng(self, purpose: str) -> random.Random:
         return random.Random(f"{self.seed}/{purpose}")
@@ -106,7 +122,11 @@ class Network(ABC):
 
     def deliver(self, node: str, packet: bytes) -> None:
         protocol = packet[9] if len(packet) >= 28 else None
-        if protocol == UDP and (taker := self.ports.get(int.from_bytes(packet[22:24], "big"))):
+        if protocol in (UDP, TCP) and (taker := self.ports.get(int.from_bytes(packet[22:24], "big"))):
             taker(node, packet)
         elif protocol != ICMP:  # a node may tell its own host that a destination is unreachable
             self.strays += 1
+
+
+def _discard(node: str, packet: bytes) -> None:
+    """Takes what is still on its way to a closed port."""

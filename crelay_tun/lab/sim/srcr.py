@@ -9,7 +9,7 @@ from crelay_tun.lab.sim.network import Conditions
 from crelay_tun.lab.sim.station import ATTEMPTS, FRAMING, Stations
 from crelay_tun.lab.topology import Topology
 
-QUEUE = 20  # packets of one flow at one node
+QUEUE = 20  # packets in one queue
 
 
 @dataclass(slots=True)
@@ -34,7 +34,7 @@ class Srcr(Stations):
         if goal not in self._routes:
             self._routes[goal] = etx_routes(self.topology, goal)
         if hop := self._routes[goal].get(node):
-            queue = self._queues[node].setdefault(packet[12:24], deque())  # by addresses and ports
+            queue = self._queues[node].setdefault(self.queue_of(packet), deque())
             if len(queue) < QUEUE:
                 queue.append(_Attempt(packet, hop.next))
                 self._next(node)

@@ -19,7 +19,9 @@ FRAMING = MAC_BYTES + LLC_BYTES
 
 
 class Stations(Network):
-    """A baseline is told the true channel, sends no control traffic and has no host latency."""
+    """A baseline is told the true channel, sends no control traffic and has no host delay."""
+
+    flow_queues = False  # a queue for each flow, in place of one for each IP protocol
 
     def __init__(self, topology: Topology, conditions: Conditions | None = None, seed: int = 1) -> None:
         super().__init__(topology, conditions, seed)
@@ -38,6 +40,9 @@ class Stations(Network):
 
     def totals(self) -> Counter[str]:
         return cast(Counter[str], Counter(self.counts))
+
+    def queue_of(self, packet: bytes) -> bytes:
+        return packet[12:24] if self.flow_queues else packet[9:10]
 
     def spend(self, phy: Phy, use: str, payload: int, header: int, unicast: bool) -> float:
         """Account for one frame, and return its time on the air."""

@@ -24,7 +24,6 @@ PICTURES, IN_TIME = 25, 0.2  # a camera's pictures a second; seconds within whic
 FULL_PACKET, PING_PACKET = 1500, 84  # bytes
 MBITS_A_PACKET = 8e-6 * FULL_PACKET
 PING_PERIOD, LOST_PING = 0.1, 10.0  # seconds; a lost probe or picture counts as this slow
-FIRST_PORT = 20000
 _HEADERS = struct.Struct("!4sH4sH16sI")  # IPv4 and UDP, of which only the id and the checksum vary; the packet's number
 _FLAGS = bytes([0x40, 0, 64, UDP])  # do not fragment, time to live, protocol
 _NOISE = random.Random(0).randbytes(1 << 16)
@@ -37,7 +36,7 @@ class Stream:
         self, net: Network, source: str, goal: str, size: int, on_arrival: Callable[[int], None] | None = None
     ) -> None:
         self.net, self.source, self.goal, self.size = net, source, goal, size
-        self.port = FIRST_PORT + len(net.ports)
+        self.port = net.open_port(self._receive)
         self.sent: dict[int, float] = {}  # when, by number
         self.arrived: dict[int, float] = {}
         self.corrupt = self.duplicate = self.misdelivered = 0
@@ -47,7 +46,6 @@ class Stream:
         self._after = ends + struct.pack("!4H", self.port, self.port, size - 20, 0)
         self._sum: int = sum(struct.unpack("!8H", self._before + _FLAGS + ends))
         self._noise = size - _HEADERS.size
-        net.ports[self.port] = self._receive
 
     def packet(self, number: int) -> bytes:
         ident, at = number & 0xFFFF, (number * 1499 + self.port) % 60000
@@ -57,6 +55,11 @@ class Stream:
     def send(self, number: int) -> None:
         self.sent[number] = self.net.now
         self.net.send(self.source, self.packet(number))
+
+    def send_burst(self, count: int) -> None:
+        numbers = range(len(self.sent), len(self.sent) + count)
+        self.sent.update(dict.fromkeys(numbers, self.net.now))
+        self.net.send_all(self.source, [self.packet(number) for number in numbers])
 
     def start(self, period: float, delay: float = 0.0, burst: int = 1) -> None:
         def tick() -> None:
@@ -182,7 +185,7 @@ def pinger(net: Network, source: str, goal: str) -> tuple[Stream, Stream]:
     """A stream of probes, not yet started, and the stream of their answers."""
     back = Stream(net, goal, source, PING_PACKET)
     out = Stream(
-        net, source, goal, PING_PACKET, lambda n: net.at(net.now + net.conditions.latency, partial(back.send, n))
+        net, source, goal, PING_PACKET, lambda n: net.at(net.now + net.conditions.host_delay, partial(back.send, n))
     )
     return out, back
 

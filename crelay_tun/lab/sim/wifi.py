@@ -100,7 +100,7 @@ class Wifi(Stations):
             self._turns[node].append(peer)
             if len(self._turns[node]) == 1:
                 self.access.contend(node, self.now)
-        queue = peer.queues.setdefault(packet[12:24], deque())  # by addresses and ports
+        queue = peer.queues.setdefault(self.queue_of(packet), deque())
         if len(queue) < max(QUEUE, QUEUE_SECONDS * WIFI_RATES[peer.control.chain[0]].mbps / 8e-6 / SUBFRAME):
             queue.append(packet)
 
