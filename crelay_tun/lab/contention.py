@@ -24,6 +24,7 @@ class Contention:
     """A node that `contend`s gets one turn: `begin(node, now)` returns its length, and `end` is called after it.
 
     `rates` gives each node's slots and window. All sense all, unless `senses(node, sender, now)` says otherwise.
+    `outsider(node, now)` gives the end of another network's frame that the node senses, or 0.
     """
 
     def __init__(
@@ -33,18 +34,21 @@ class Contention:
         begin: Callable[[str, float], float],
         end: Callable[[Transmission], None],
         senses: Callable[[str, str, float], bool] | None = None,
+        outsider: Callable[[str, float], float] | None = None,
     ) -> None:
         self.rates = dict(rates)
         self.next_time = math.inf
         self.air_time = AirTime()
         self._rng, self._begin, self._end, self._sensed = rng, begin, end, senses
+        self._outsider = outsider
+        self._attempts: dict[str, int] = {}
         self._slots: dict[str, int] = {}  # the backoff that each contender has left
         self._starts: dict[str, float] = {}  # when it would run out, if the air stayed quiet
         self._on_air: list[Transmission] = []
         self._busy_until = 0.0
 
     def contend(self, node: str, now: float, attempt: int = 0) -> None:
-        phy = self.rates[node]
+        phy, self._attempts[node] = self.rates[node], attempt
         window = min(WIDEST_WINDOW, phy.window << attempt) if attempt else phy.window
         slots = self._slots[node] = int(self._rng.random() * window)
         start = self._starts[node] = (
@@ -87,6 +91,11 @@ class Contention:
         senders = list(starts) if len(starts) == 1 else [n for n, at in starts.items() if at < now + rates[n].slot / 2]
         for sender in senders:
             del starts[sender]
+        if self._outsider:
+            for sender in list(senders):
+                if until := self._outsider(sender, now):
+                    senders.remove(sender)
+                    self.contend(sender, until, self._attempts[sender])
         for sender in senders:
             frame = Transmission(sender, now, now + self._begin(sender, now))
             for node, start in starts.items():

@@ -42,15 +42,18 @@ class Point(NamedTuple):
 
     def damage(self, frame: bytes, rng: random.Random) -> bytes:
         """The frame as it is received, given that it has at least one error."""
-        size = len(frame)
+        return flip(frame, self.errors(len(frame), rng))
+
+    def errors(self, size: int, rng: random.Random) -> bytes:
+        """Bytes to XOR in, of which at least one is not zero."""
         if self.runs < DENSE:
             first = -math.log1p(rng.random() * math.expm1(-self.runs * size)) / self.runs
-            return flip(frame, _errors(self, size, min(size - 1, int(first)), rng))
+            return _errors(self, size, min(size - 1, int(first)), rng)
         pattern, clean = _pattern(self), bytes(size)
         while True:
             at = int(rng.random() * (PATTERN_BYTES - size))
             if (errors := pattern[at : at + size]) != clean:
-                return flip(frame, errors)
+                return errors
 
 
 def bad_share(coding: str, db: float) -> float:
@@ -60,6 +63,12 @@ def bad_share(coding: str, db: float) -> float:
 
 def point(coding: str, db: float) -> Point:
     return curve(coding)[step(db)]
+
+
+def noticed(coding: str, db: float) -> float:
+    """The chance that a receiver locks on to the preamble."""
+    half = OFDM_PREAMBLE_DB if coding in ROWS else DSSS_PREAMBLE_DB
+    return 1 / (1 + math.exp(min(100.0, (half - db) / PREAMBLE_WIDTH_DB)))
 
 
 def step(db: float) -> int:
@@ -74,11 +83,8 @@ def curve(coding: str) -> tuple[Point, ...]:
     points = []
     for index in range(POINTS):
         db = LOWEST_DB + index / STEPS_A_DB
-        if coding in ROWS:
-            preamble, (runs, run) = OFDM_PREAMBLE_DB, _measured(coding, db)
-        else:
-            preamble, runs, run = DSSS_PREAMBLE_DB, _DSSS[coding](10 ** (db / 10)), SCRAMBLED_RUN
-        here = Point(1 / (1 + math.exp((preamble - db) / PREAMBLE_WIDTH_DB)), runs, run)
+        runs, run = _measured(coding, db) if coding in ROWS else (_DSSS[coding](10 ** (db / 10)), SCRAMBLED_RUN)
+        here = Point(noticed(coding, db), runs, run)
         points.append(here if here.bad_share <= GARBLED else here._replace(handed=0.0))
     return tuple(points)
 

@@ -16,18 +16,17 @@ from dataclasses import dataclass
 from crelay_tun.lab import curves
 from crelay_tun.lab.channel import ChannelLink
 from crelay_tun.lab.contention import AirTime, Channels, Contention
+from crelay_tun.lab.impairments import ImpairedLink
 from crelay_tun.lab.radio_links import RadioLinks
-from crelay_tun.lab.radios import Radios
+from crelay_tun.lab.radios import NOISE_DBM, PLAIN_DBM, Radios
 from crelay_tun.lab.reception import COLLIDED, DAMAGED, WHOLE, Fate, Reception, Transmission
-from crelay_tun.lab.recorded.replay import RecordedLink, Replayed
+from crelay_tun.lab.recorded.replay import Replayed, ReplayLink
 from crelay_tun.lab.topology import Link, Topology
 from crelay_tun.protocol.phy import RATES, Phy
 
 HEADER_BYTES, FCS_BYTES = 24, 4
 DRIVER_FRAMES = 128  # what a driver holds behind the frame that is contending
 DATA_TYPES = (0x08, 0x88)  # data and QoS data
-NOISE_DBM = -95
-PLAIN_DBM = -80  # reported on a link that has no signal of its own
 LOUDEST_DBM = -10
 SHORT_SLOTS = RATES["6"]  # on a terrain all rates share a channel, and contend with 802.11g's timing
 
@@ -70,8 +69,9 @@ class Medium:
         heard: Heard,
         reported: Reported,
         epoch: float = 0.0,
+        seed: int = 1,
     ) -> None:
-        self.radios = radios  # may be replaced at any time, but for `hidden` and `coherence`
+        self.radios = radios  # may be replaced at any time, but for `hidden`, `coherence` and a site's conditions
         self.watchers: list[Callable[[Aired], None]] = []
         self.counts: defaultdict[str, int] = defaultdict(int)  # frames, each fate, refused, overflowed
         self.seconds: dict[str, float] = {}  # on the air, by rate
@@ -80,10 +80,13 @@ class Medium:
         topology, tuned = self.aerials.topology, self.aerials.channel
         self._queues: dict[str, deque[tuple[bytes, Phy, Phy]]] = {node: deque() for node in topology.nodes}
         self._told = dict.fromkeys(topology.nodes, 0)  # how many of those have been reported early
-        self._reception = Reception(topology, rng, radios.coherence, epoch)
+        self._reception = Reception(topology, radios, rng, seed, epoch)
         senses = self._reception.senses if radios.hidden else None
+        outsider = self._reception.outsider_until if radios.outsiders and self._terrain else None
         timed = timings(topology, {radio: rates[node] for radio, (node, _) in self.aerials.owner.items()})
-        channels = {on: Contention(timed, rng, self._begin, self._end, senses) for on in dict.fromkeys(tuned.values())}
+        channels = {
+            on: Contention(timed, rng, self._begin, self._end, senses, outsider) for on in dict.fromkeys(tuned.values())
+        }
         self._access = {radio: channels[on] for radio, on in tuned.items()}
         each = list(channels.values())
         self.access: Contention | Channels = each[0] if len(each) == 1 else Channels(each)
@@ -171,15 +174,19 @@ class Medium:
             dbm: int | None
             if isinstance(link, ChannelLink):
                 fate, cause, dbm = reception.plain_fate(turn, receiver, link, size), link, PLAIN_DBM
-            elif isinstance(link, RecordedLink):
+            elif isinstance(link, ReplayLink):
                 fate, replayed = reception.replay(turn, receiver, link, size, rate)
                 cause, dbm = replayed, replayed.dbm if replayed else None
+            elif isinstance(link, ImpairedLink):
+                fate, level, stretches = reception.impaired(turn, receiver, link, size, rate)
+                cause, dbm = None, self._dbm(turn.sender, receiver, level) if fate is WHOLE else None
+                if errors := reception.errors(stretches):
+                    fate, cause = DAMAGED, Replayed(errors, dbm)
             elif (db := reception.signal(turn, receiver, link)) is None:
                 fate = COLLIDED
             else:
                 cause = curves.point(rate.coding, db)
-                read = NOISE_DBM + db + radios.misread * reception.misreading(turn.sender, receiver)
-                fate, dbm = reception.draw(cause, size), min(LOUDEST_DBM, round(read))
+                fate, dbm = reception.draw(cause, size), self._dbm(turn.sender, receiver, db)
             fates[receiver] = fate
             counts[fate] += 1
             if fate is WHOLE:
@@ -193,6 +200,9 @@ class Medium:
         ]
         self._heard(arrivals, rate, turn.end)
         return fates
+
+    def _dbm(self, sender: str, receiver: str, db: float) -> int:
+        return min(LOUDEST_DBM, round(self._reception.reading(sender, receiver, NOISE_DBM + db, self.radios.misread)))
 
     def _report(self, node: str, frame: bytes, asked: Phy, now: float) -> None:
         radios = self.radios

@@ -6,7 +6,9 @@ from enum import StrEnum
 
 from crelay_tun.lab import curves
 from crelay_tun.lab.channel import ChannelLink, Fading
-from crelay_tun.lab.recorded.replay import RecordedLink, Replayed
+from crelay_tun.lab.impairments import ImpairedLink, Impairments, cut
+from crelay_tun.lab.radios import Radios
+from crelay_tun.lab.recorded.replay import Replayed, ReplayLink
 from crelay_tun.lab.terrain import FADE_SAMPLES, FADE_STEPS, JITTER_DB, SignalLink, fades
 from crelay_tun.lab.topology import Link, Pair, Topology
 from crelay_tun.protocol.phy import Phy
@@ -23,6 +25,7 @@ class Fate(StrEnum):
 
 
 WHOLE, DAMAGED, ERASED, COLLIDED = Fate  # an enum's attributes are slow to look up
+Stretch = tuple[int, curves.Point]  # bytes of a frame, and how they fare
 
 
 class Transmission:
@@ -35,10 +38,11 @@ class Transmission:
 class Reception:
     """`epoch` is the time at which the links' lists of signals begin."""
 
-    def __init__(self, topology: Topology, rng: random.Random, coherence: float = 0.0, epoch: float = 0.0) -> None:
+    def __init__(self, topology: Topology, radios: Radios, rng: random.Random, seed: int, epoch: float = 0.0) -> None:
         self.hearers: dict[str, dict[str, Link]] = {node: {} for node in topology.nodes}
-        self._rng, self._coherence, self._epoch = rng, coherence, epoch
-        self._luck = Fading(coherence, rng)
+        self._rng, self._coherence, self._epoch = rng, radios.coherence, epoch
+        self._impairments = Impairments(radios, seed)
+        self._luck = Fading(radios.coherence, rng)
         self._places: dict[Pair, int] = {}  # in `fades`
         self._misreadings: dict[Pair, float] = {}  # in standard deviations
         for (sender, receiver), link in topology.links.items():
@@ -48,7 +52,7 @@ class Reception:
         if link is None:
             self.hearers[sender].pop(receiver, None)
         else:
-            self.hearers[sender][receiver] = link
+            self.hearers[sender][receiver] = self._impairments.link(sender, receiver, link)
         if isinstance(link, SignalLink) and (sender, receiver) not in self._misreadings:
             fades()  # made now, and not in the middle of a frame
             self._places[sender, receiver] = self._places.setdefault(
@@ -56,9 +60,17 @@ class Reception:
             )
             self._misreadings[sender, receiver] = self._rng.gauss()
 
-    def misreading(self, sender: str, receiver: str) -> float:
-        """The steady error in the signal that the receiver's driver reports, in standard deviations."""
-        return self._misreadings[sender, receiver]
+    def reading(self, sender: str, receiver: str, db: float, misread: float) -> float:
+        """The signal as the receiver's driver reports it. `misread` is the deviation of its steady error."""
+        noise = self._impairments.reading_db
+        return db + misread * self._misreadings[sender, receiver] + (noise * self._rng.gauss() if noise else 0.0)
+
+    def outsider_until(self, node: str, now: float) -> float:
+        """The end of another network's burst that holds this node back; 0 if there is none."""
+        for burst in self._impairments.bursts(node, now - self._epoch, now - self._epoch):
+            if burst.db >= SENSED_DB:
+                return burst.end + self._epoch
+        return 0.0
 
     def senses(self, node: str, sender: str, now: float) -> bool:
         link = self.hearers[sender].get(node)
@@ -71,19 +83,26 @@ class Reception:
             return ERASED
         if isinstance(link, ChannelLink):
             return self.plain_fate(frame, receiver, link, size)
-        if isinstance(link, RecordedLink):
+        if isinstance(link, ReplayLink):
             return self.replay(frame, receiver, link, size, phy)[0]
+        if isinstance(link, ImpairedLink):
+            fate, _, stretches = self.impaired(frame, receiver, link, size, phy)
+            return DAMAGED if fate is WHOLE and not self._intact(stretches, [size])[0] else fate
         db = self.signal(frame, receiver, link)
         return COLLIDED if db is None else self.draw(curves.point(phy.coding, db), size)
 
     def parts(self, frame: Transmission, receiver: str, sizes: list[int], phy: Phy) -> list[bool]:
         """Which parts of an aggregate arrive whole. They share one preamble and one signal."""
         link, draw = self.hearers[frame.sender].get(receiver), self._rng.random
-        if isinstance(link, SignalLink):
+        if isinstance(link, ImpairedLink):
+            fate, _, stretches = self.impaired(frame, receiver, link, sum(sizes), phy)
+            if fate is WHOLE:
+                return self._intact(stretches, sizes)
+        elif isinstance(link, SignalLink):
             db = self.signal(frame, receiver, link)
             if db is not None and draw() < (point := curves.point(phy.coding, db)).handed:
                 return [draw() < point.intact(size) for size in sizes]
-        elif isinstance(link, RecordedLink):
+        elif isinstance(link, ReplayLink):
             if replayed := self.replay(frame, receiver, link, sum(sizes), phy)[1]:
                 return replayed.intact(sizes)
         elif link and self.plain_fate(frame, receiver, link, 0) is WHOLE:
@@ -103,16 +122,57 @@ class Reception:
         return WHOLE if luck < (link.chances.get(size) or link.whole(size)) else DAMAGED
 
     def replay(
-        self, frame: Transmission, receiver: str, link: RecordedLink, size: int, phy: Phy
+        self, frame: Transmission, receiver: str, link: ReplayLink, size: int, phy: Phy
     ) -> tuple[Fate, Replayed | None]:
         if frame.rivals and self._noise(frame, receiver, -math.inf) is None:
             return COLLIDED, None
         replayed = link.arrive(frame.start - self._epoch, size, phy, self._rng)
         return ERASED if replayed is None else DAMAGED if replayed.errors else WHOLE, replayed
 
-    def signal(self, frame: Transmission, receiver: str, link: SignalLink) -> float | None:
+    def impaired(
+        self, frame: Transmission, receiver: str, link: ImpairedLink, size: int, phy: Phy
+    ) -> tuple[Fate, float, list[Stretch]]:
+        """WHOLE for any frame that is handed over. With that come its dB, and the stretches to draw errors for."""
+        coding, start = phy.coding, frame.start - self._epoch
+        db = self.signal(frame, receiver, link, link.power[coding])
+        if db is None:
+            return COLLIDED, 0.0, []
+        bursts = self._impairments.bursts(receiver, start, frame.end - self._epoch)
+        if bursts and bursts[0].start <= start and bursts[0].db > max(SENSED_DB, db - CAPTURE_DB):
+            return ERASED, db, []
+        useful = db - link.penalty(coding, start, self._coherence or link.coherence)
+        point = curves.point(coding, useful)
+        if not point.handed or self._rng.random() >= curves.noticed(coding, db) * (1 - link.loss):
+            return ERASED, db, []
+        if not bursts:
+            return WHOLE, db, [(size, point)]
+        return WHOLE, db, [(length, curves.point(coding, at)) for length, at in cut(bursts, start, size, phy, useful)]
+
+    def errors(self, stretches: list[Stretch]) -> bytes:
+        """Bytes to XOR into a frame; none if it is whole. A stretch that could not be handed over alone is garbage."""
+        rng = self._rng
+        spoilt = [rng.random() >= point.intact(length) for length, point in stretches]
+        if not any(spoilt):
+            return b""
+        return b"".join(
+            bytes(length) if not bad else point.errors(length, rng) if point.handed else rng.randbytes(length)
+            for (length, point), bad in zip(stretches, spoilt, strict=True)
+        )
+
+    def _intact(self, stretches: list[Stretch], sizes: list[int]) -> list[bool]:
+        whole, first = [], 0
+        for size in sizes:
+            chance, at = 1.0, 0
+            for length, point in stretches:
+                chance *= point.intact(max(0, min(first + size, at + length) - max(first, at)))
+                at += length
+            whole.append(self._rng.random() < chance)
+            first += size
+        return whole
+
+    def signal(self, frame: Transmission, receiver: str, link: SignalLink, power: float = 0.0) -> float | None:
         """The frame's dB over the noise and the other talkers; None if the receiver is taken."""
-        db = self._level(frame.sender, receiver, link, frame.start)
+        db = self._level(frame.sender, receiver, link, frame.start) + power
         if not frame.rivals:
             return db
         noise = self._noise(frame, receiver, db)

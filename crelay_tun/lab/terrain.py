@@ -40,11 +40,14 @@ class SignalLink:
 
     def whole(self, size: int, phy: Phy = RATES["1"]) -> float:
         """The chance that a frame arrives with no error; for size 0, that it arrives at all."""
-        return _faded(self.mean(0), self.fading, phy.coding, size)
+        return self.chance(phy.coding, size)
 
     def worth(self, phy: Phy) -> float:
         """The mean share of a frame that is of use, if each bad byte costs two of parity."""
-        return _faded(self.mean(0), self.fading, phy.coding, None)
+        return self.chance(phy.coding, None)
+
+    def chance(self, coding: str, size: int | None) -> float:
+        return faded(self.mean(0), self.fading, coding, size)
 
 
 @cache
@@ -60,7 +63,8 @@ def fades() -> "array[float]":
 
 
 @lru_cache(maxsize=1 << 17)
-def _faded(mean: float, fading: float, coding: str, size: int | None) -> float:
+def faded(mean: float, fading: float, coding: str, size: int | None) -> float:
+    """Over the fades: the chance that a frame of this size is whole, or with None the share of it that is of use."""
     chance = float(_weights(mean, fading) @ _yields(coding, size))
     return min(1.0, chance) if chance > HOPELESS else 0.0
 

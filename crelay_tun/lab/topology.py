@@ -11,7 +11,8 @@ from crelay_tun.lab import netjson_variants, node_equipment
 from crelay_tun.lab.channel import STRETCH, ChannelLink
 from crelay_tun.lab.netjson_variants import LONGEST_NAME, Item, Names, printable
 from crelay_tun.lab.node_equipment import USUAL_CHANNEL, Wire
-from crelay_tun.lab.recorded.replay import RecordedLink
+from crelay_tun.lab.recorded.replay import ReplayLink
+from crelay_tun.lab.recorded.trace import TraceLink, read_trace
 from crelay_tun.lab.terrain import SignalLink
 from crelay_tun.protocol.phy import RATES, Phy
 
@@ -31,7 +32,7 @@ LONGEST_CYCLE = 3600  # seconds in a list of signals
 SCALED_COST = 32.0  # if even the best link costs this much, the file counts in other units (Babel 256, OLSR 1024)
 
 Pair = tuple[str, str]
-Link = ChannelLink | SignalLink | RecordedLink
+Link = ChannelLink | SignalLink | ReplayLink
 Tuned = tuple[str, str, str | None]  # sender, receiver, and the channel if the link is on one alone
 
 
@@ -63,7 +64,7 @@ class Topology:
     def terrain(self) -> bool:
         """Whether any link has a signal, so that the choice of rate matters."""
         return any(
-            isinstance(link, SignalLink) or (isinstance(link, RecordedLink) and len(link.rates) > 1)
+            isinstance(link, SignalLink) or (isinstance(link, ReplayLink) and len(link.rates) > 1)
             for link in self.links.values()
         )
 
@@ -89,17 +90,18 @@ class Topology:
 def load(path: Path | str) -> Topology:
     text = read_text(path, "topology")
     try:
-        return parse(text, printable(Path(path).stem))
+        return parse(text, printable(Path(path).stem), Path(path).parent)
     except ValueError as error:
         raise UserError(f"the topology {path} {error}") from None
 
 
-def parse(text: str, name: str = "mesh") -> Topology:
-    """Raises ValueError, whose text completes "the topology ..."."""
+def parse(text: str, name: str = "mesh", folder: Path = Path()) -> Topology:
+    """Traces are looked for in `folder`. Raises ValueError, whose text completes "the topology ..."."""
     graph = netjson_variants.graph(text)
     topology = Topology([], {}, name)
     names = _read_nodes(netjson_variants.nodes(graph), topology)
-    _read_links(netjson_variants.objects(graph, "links"), names, str(graph.get("metric")).strip().lower(), topology)
+    metric = str(graph.get("metric")).strip().lower()
+    _read_links(netjson_variants.objects(graph, "links"), names, metric, topology, folder)
     return topology
 
 
@@ -113,7 +115,7 @@ def dump(topology: Topology) -> str:
     links: list[Item] = []
     for (a, b), best in topology.links.items():
         for channel, link in topology.by_channel.get((a, b), {"": best}).items():
-            assert not isinstance(link, RecordedLink), "NetJSON has no place for recorded frames"
+            assert not isinstance(link, ReplayLink), "NetJSON has no place for recorded frames"
             properties = asdict(link) | ({"channel": channel} if channel else {})
             cost = round(1 / max(link.whole(STRETCH), 1e-6), 2)
             links.append({"source": a, "target": b, "cost": cost, "properties": properties})
@@ -144,10 +146,10 @@ def _read_nodes(items: list[Item], topology: Topology) -> Names:
     return Names(nodes.items())
 
 
-def _read_links(items: list[Item], names: Names, metric: str, topology: Topology) -> None:
+def _read_links(items: list[Item], names: Names, metric: str, topology: Topology, folder: Path) -> None:
     links, notes = dict[Tuned, Link](), topology.assumptions
     rows: list[tuple[Tuned, Item, float | None]] = []
-    misplaced = 0
+    misplaced, traces = 0, dict[Tuned, Link]()
     for number, item in enumerate(items, 1):
         a, b = (names.find(end, f"link {number}") for end in netjson_variants.ends(item, number))
         if wire := node_equipment.wire(item, number):
@@ -158,6 +160,9 @@ def _read_links(items: list[Item], names: Names, metric: str, topology: Topology
         channel = None if named in (None, "") else node_equipment.channel(named, f'the "channel" of link {number}')
         if channel and not (channel in topology.channels[a] and channel in topology.channels[b]):
             raise ValueError(f'has link {number} on a channel that one end lacks; add it to its "radio_channels"')
+        if a != b and (trace := _trace(node_equipment.properties(item), number, folder)):
+            traces[a, b, channel] = trace
+            continue
         bare = item.get("cost") is None and not item.get("properties")  # then they can only be beside its ends
         given = _properties(item if bare else item.get("properties"), number)
         misplaced += any(key in item and key not in given for key in ("snr", "erasure")) and "snr" not in given
@@ -194,6 +199,8 @@ def _read_links(items: list[Item], names: Names, metric: str, topology: Topology
     if signals and max(signals) < SURELY_DBM:
         raise ValueError('seems to give "snr" in dBm; give dB over the noise, which is about 95 more')
 
+    links |= traces
+    measured |= traces.keys()
     # A file that measures both directions somewhere means a missing direction; any other lists each pair once.
     directed = any((b, a, on) in measured for a, b, on in measured)
     lone = [(a, b, on) for a, b, on in links if (b, a, on) not in links]
@@ -225,6 +232,18 @@ def _merit(link: Link) -> tuple[bool, float]:
     if isinstance(link, SignalLink):
         return True, sum(map(link.mean, range(link.cycle))) / link.cycle
     return False, link.whole(STRETCH)
+
+
+def _trace(properties: Item, number: int, folder: Path) -> TraceLink | None:
+    if not isinstance(name := properties.get("recording"), str) or not name.strip():
+        return None
+    offset = netjson_variants.number(
+        properties.get("offset") or 0, f'the "offset" of link {number}', 0, 86400, {"s": 1}
+    )
+    try:
+        return TraceLink(*read_trace(folder / name.strip()), offset)
+    except ValueError as error:
+        raise ValueError(f"has a recording in link {number}, {printable(name)[:200]}, that {error}") from None
 
 
 def _properties(properties: object, number: int) -> Item:

@@ -14,7 +14,7 @@ import pytest
 from crelay_tun.lab import curves
 from crelay_tun.lab.channel import ChannelLink
 from crelay_tun.lab.emulated.shapes import joined, line
-from crelay_tun.lab.medium import NOISE_DBM
+from crelay_tun.lab.radios import NOISE_DBM
 from crelay_tun.lab.sim.bounds import Flow, bounds, choose_flows
 from crelay_tun.lab.sim.generate_terrain import pair, scattered
 from crelay_tun.lab.sim.more import More

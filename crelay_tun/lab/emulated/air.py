@@ -1,17 +1,20 @@
 """The medium in real time, between the far ends of the stations' radio interfaces."""
 
 import contextlib
+import heapq
+import itertools
 import os
 import random
 import struct
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 from crelay_tun.host.radio import radiotap
+from crelay_tun.lab.bus import Bus
 from crelay_tun.lab.emulated.conditions import Conditions
 from crelay_tun.lab.medium import SHORT_SLOTS, Aired, Arrival, Medium, with_fcs
 from crelay_tun.lab.topology import Link, Topology
@@ -69,22 +72,29 @@ class Air:
         self.nodes: dict[int, str] = {}  # by far end, for the radios that are plugged in
         self._far_ends: dict[str, int] = {}
         self._recording: deque[Aired] = deque(maxlen=RECORDED_FRAMES)
-        self._reports: deque[tuple[float, str, bytes]] = deque()  # not yet due; as many as fit in `late` seconds
+        # Frames on the bus and late reports: as many as fit in `latency` and `late` seconds.
+        self._delayed: list[tuple[float, int, Callable[[], object]]] = []
+        self._order = itertools.count()
         fixed = None if conditions.rate in (None, "auto") else parse_rate(conditions.rate or "")
         self._usual = fixed or SHORT_SLOTS  # for frames that no daemon sent
         self._fixed = None if topology.terrain else fixed
         rates, rng = dict.fromkeys(topology.nodes, self._usual), random.Random(conditions.seed)
-        self._medium = Medium(topology, rates, conditions, rng, self._heard, self._reported, time.monotonic())
+        epoch = time.monotonic()
+        self._medium = Medium(topology, rates, conditions, rng, self._heard, self._reported, epoch, conditions.seed)
+        self._bus = Bus(conditions.latency, rng) if conditions.latency else None
         tuned = self._medium.aerials.channel.items()
         self._mhz = {radio: int(on) if on.isdecimal() and len(on) == 4 else MHZ for radio, on in tuned}
 
     @property
     def deadline(self) -> float:
-        return min(self._medium.next_time, self._reports[0][0]) if self._reports else self._medium.next_time
+        return min(self._medium.next_time, self._delayed[0][0]) if self._delayed else self._medium.next_time
 
     def run(self, readable: Iterable[int]) -> None:
         """Bring the air up to now, and take in what these radios were given to send."""
         now = time.monotonic()
+        while self._delayed and self._delayed[0][0] <= now:
+            self._medium.advance(self._delayed[0][0])
+            heapq.heappop(self._delayed)[2]()
         self._medium.advance(now)
         for far_end in readable:
             if (node := self.nodes.get(far_end)) is not None:
@@ -92,9 +102,7 @@ class Air:
                     for _ in range(BATCH):
                         injected = os.read(far_end, LONGEST_READ)
                         length = int.from_bytes(injected[2:4], "little")
-                        self._medium.offer(node, injected[length:], self._fixed or _asked(injected[:length]), now)
-        while self._reports and self._reports[0][0] <= now:
-            self._hand_over(*self._reports.popleft()[1:])
+                        self._to_adapter(node, injected[length:], self._fixed or _asked(injected[:length]), now)
 
     def plug(self, node: str, far_end: int) -> None:
         self.nodes[far_end] = node
@@ -129,13 +137,29 @@ class Air:
 
     def _heard(self, arrivals: list[Arrival], rate: Phy, now: float) -> None:
         for receiver, frame, damaged, dbm in arrivals:
-            self._hand_over(receiver, _received(rate.name, damaged, dbm, self._mhz[receiver]) + frame)
+            self._to_host(receiver, _received(rate.name, damaged, dbm, self._mhz[receiver]) + frame, now)
 
     def _reported(self, sender: str, frame: bytes, asked: Phy, when: float) -> None:
         if self._medium.radios.late:
-            self._reports.append((when, sender, _echoed(asked.name) + frame))
+            self._at(when, partial(self._to_host, sender, _echoed(asked.name) + frame, when))
         else:
-            self._hand_over(sender, _echoed(asked.name) + frame)
+            self._to_host(sender, _echoed(asked.name) + frame, when)
+
+    def _to_adapter(self, node: str, frame: bytes, rate: Phy | None, now: float) -> None:
+        if self._bus:
+            due = self._bus.to_adapter(node, now)
+            self._at(due, partial(self._medium.offer, node, frame, rate, due))
+        else:
+            self._medium.offer(node, frame, rate, now)
+
+    def _to_host(self, node: str, packet: bytes, now: float) -> None:
+        if self._bus:
+            self._at(self._bus.to_host(node, now), partial(self._hand_over, node, packet))
+        else:
+            self._hand_over(node, packet)
+
+    def _at(self, when: float, action: Callable[[], object]) -> None:
+        heapq.heappush(self._delayed, (when, next(self._order), action))
 
     def _hand_over(self, node: str, packet: bytes) -> None:
         with contextlib.suppress(KeyError, OSError):  # unplugged, or down

@@ -12,8 +12,9 @@ from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from crelay_tun.lab.medium import PLAIN_DBM, Arrival, Medium
+from crelay_tun.lab.medium import Arrival, Medium
 from crelay_tun.lab.radio_links import radio_name
+from crelay_tun.lab.radios import PLAIN_DBM
 from crelay_tun.lab.sim.cables import DATE, Cables
 from crelay_tun.lab.sim.network import Conditions, Network
 from crelay_tun.lab.topology import Topology
@@ -52,7 +53,7 @@ class Simulation(Network):
     ) -> None:
         super().__init__(topology, conditions, seed)
         given, self._rng, self._make_node = self.conditions, self.rng("hosts"), make_node
-        self.medium = Medium(topology, self.rates, given, self.rng("air"), self._heard, self._reported)
+        self.medium = Medium(topology, self.rates, given, self.rng("air"), self._heard, self._reported, seed=seed)
         self.air, self._radios, self._owner = self.medium.access, self.medium.aerials.of, self.medium.aerials.owner
         self.cables = Cables(topology, self.rng("wires"))
         keys = Keyring(MeshKey(self._rng.randbytes(32)))
@@ -151,7 +152,12 @@ class Simulation(Network):
         return totals
 
     def _heard(self, arrivals: list[Arrival], rate: Phy, now: float) -> None:
-        self.at(now + self.conditions.host_delay, partial(self._hand_over, arrivals, rate.mbps))
+        delay = self.conditions.host_delay
+        if self.bus:
+            for arrival in arrivals:
+                self.at(self.bus.to_host(arrival[0], now) + delay, partial(self._hand_over, [arrival], rate.mbps))
+        else:
+            self.at(now + delay, partial(self._hand_over, arrivals, rate.mbps))
 
     def _hand_over(self, arrivals: list[Arrival], mbps: float) -> None:
         hosts, now = self.hosts, self.now
@@ -165,6 +171,8 @@ class Simulation(Network):
                 self.inject(receiver, frame, mbps, dbm)
 
     def _reported(self, sender: str, frame: bytes, asked: Phy, when: float) -> None:
+        if self.bus:
+            when += self.bus.to_host(sender, self.now) - self.now
         self.at(when + self.conditions.host_delay, partial(self._echo, sender, frame))
 
     def _echo(self, sender: str, frame: bytes) -> None:
@@ -194,7 +202,11 @@ class Simulation(Network):
         node, now = host.node, self.now
         self._polls += 1
         for index, rate, frame in node.poll(now + host.epoch):
-            self.medium.offer(self._radios[host.name][index], frame, rate, now)
+            radio = self._radios[host.name][index]
+            if self.bus:
+                self.at(self.bus.to_adapter(radio, now), partial(self._offer, radio, frame, rate))
+            else:
+                self.medium.offer(radio, frame, rate, now)
         while node.wires.outbox:
             for when, receiver, transport, datagram in self.cables.carry(host.name, node.wires.outbox.pop(0), now):
                 self.at(when + self.conditions.host_delay, partial(self._over_wire, receiver, transport, datagram))
@@ -204,6 +216,9 @@ class Simulation(Network):
             self.log.append((now, host.name, node.events.popleft()))
         while node.deliveries:
             self.deliver(host.name, node.deliveries.popleft())
+
+    def _offer(self, radio: str, frame: bytes, rate: Phy) -> None:
+        self.medium.offer(radio, frame, rate, self.now)
 
     def _set_alarm(self, host: Host) -> None:
         # A deadline that moves later leaves its alarm standing, which is far cheaper than a new one for each poll.

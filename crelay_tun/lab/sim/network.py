@@ -10,7 +10,9 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Interface
 from typing import Protocol
 
+from crelay_tun.lab.bus import Bus
 from crelay_tun.lab.contention import AirTime
+from crelay_tun.lab.impairments import Impairments
 from crelay_tun.lab.radios import Radios
 from crelay_tun.lab.topology import Topology
 from crelay_tun.protocol.phy import RATES, Phy, ladder
@@ -50,7 +52,9 @@ class Network(ABC):
     air: Air
 
     def __init__(self, topology: Topology, conditions: Conditions | None, seed: int) -> None:
-        self.topology, self.conditions, self.seed = topology, conditions or Conditions(), seed
+        self.conditions, self.seed = conditions or Conditions(), seed
+        self.topology = Impairments(self.conditions, seed).topology(topology)  # which routes and bounds then know
+        self.bus = Bus(self.conditions.latency, self.rng("bus")) if self.conditions.latency else None
         self.now = 0.0
         own = {node: (phy,) for node, phy in self.conditions.rates.items()}
         self.choices = dict.fromkeys(topology.nodes, self.conditions.choices(topology)) | own

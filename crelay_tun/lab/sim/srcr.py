@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from crelay_tun.lab.reception import Transmission
 from crelay_tun.lab.sim.bounds import Hop, etx_routes
 from crelay_tun.lab.sim.network import Conditions
-from crelay_tun.lab.sim.station import ATTEMPTS, FRAMING, Stations
+from crelay_tun.lab.sim.station import ATTEMPTS, FRAMING, Routers
 from crelay_tun.lab.topology import Topology
 
 QUEUE = 20  # packets in one queue
@@ -20,17 +20,14 @@ class _Attempt:
     received: bool = False  # so that the receiver drops a repeat
 
 
-class Srcr(Stations):
+class Srcr(Routers):
     def __init__(self, topology: Topology, conditions: Conditions | None = None, seed: int = 1) -> None:
         super().__init__(topology, conditions, seed)
         self._routes: dict[str, dict[str, Hop]] = {}
         self._queues: dict[str, dict[bytes, deque[_Attempt]]] = {node: {} for node in topology.nodes}
         self._sending: dict[str, _Attempt] = {}
 
-    def send(self, node: str, packet: bytes) -> None:
-        goal = self.destination(packet)
-        if node == goal:
-            return self.deliver(node, packet)
+    def enqueue(self, node: str, goal: str, packet: bytes) -> None:
         if goal not in self._routes:
             self._routes[goal] = etx_routes(self.topology, goal)
         if hop := self._routes[goal].get(node):
@@ -49,7 +46,7 @@ class Srcr(Stations):
         heard = self.hears(turn, attempt.receiver, len(attempt.packet) + FRAMING, phy)
         if heard and not attempt.received:
             attempt.received = True
-            self.send(attempt.receiver, attempt.packet)
+            self.received(attempt.receiver, attempt.packet)
         attempt.failures += 1
         if (heard and self.acknowledged(turn, attempt.receiver, phy)) or attempt.failures == ATTEMPTS:
             del self._sending[node]

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections import Counter, defaultdict
+from functools import partial
 from typing import cast
 
 from crelay_tun.lab.contention import Contention
@@ -26,9 +27,10 @@ class Stations(Network):
     def __init__(self, topology: Topology, conditions: Conditions | None = None, seed: int = 1) -> None:
         super().__init__(topology, conditions, seed)
         rng = self.rng("air")
-        self.reception = Reception(topology, rng, self.conditions.coherence)
+        self.reception = Reception(self.topology, self.conditions, rng, seed)
         senses = self.reception.senses if self.conditions.hidden else None
-        self.air = self.access = Contention(timings(topology, self.rates), rng, self.begin, self.end, senses)
+        outsider = self.reception.outsider_until if self.conditions.outsiders and topology.terrain else None
+        self.air = self.access = Contention(timings(topology, self.rates), rng, self.begin, self.end, senses, outsider)
         self.counts: defaultdict[str, float] = defaultdict(float)
 
     @abstractmethod
@@ -60,3 +62,26 @@ class Stations(Network):
 
     def acknowledged(self, turn: Transmission, receiver: str, phy: Phy) -> bool:
         return self.reception.answered(turn, receiver, ACK_BYTES, phy)
+
+
+class Routers(Stations):
+    """Each node's kernel forwards packets along one path. They cross its bus, and acknowledgements do not."""
+
+    @abstractmethod
+    def enqueue(self, node: str, goal: str, packet: bytes) -> None:
+        """The packet has reached the node's adapter."""
+
+    def send(self, node: str, packet: bytes) -> None:
+        goal = self.destination(packet)
+        if node == goal:
+            self.deliver(node, packet)
+        elif self.bus:
+            self.at(self.bus.to_adapter(node, self.now), partial(self.enqueue, node, goal, packet))
+        else:
+            self.enqueue(node, goal, packet)
+
+    def received(self, node: str, packet: bytes) -> None:
+        if self.bus:
+            self.at(self.bus.to_host(node, self.now), partial(self.send, node, packet))
+        else:
+            self.send(node, packet)

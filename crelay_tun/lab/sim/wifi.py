@@ -14,7 +14,7 @@ from crelay_tun.lab.sim.bounds import Hop, wifi_routes
 from crelay_tun.lab.sim.network import Conditions
 from crelay_tun.lab.sim.rate_control import RateControl
 from crelay_tun.lab.sim.srcr import QUEUE
-from crelay_tun.lab.sim.station import ATTEMPTS, Stations
+from crelay_tun.lab.sim.station import ATTEMPTS, Routers
 from crelay_tun.lab.topology import Pair, Topology
 
 QUEUE_SECONDS = 0.03  # of one flow's packets at the link's rate, where that is more than QUEUE
@@ -80,7 +80,7 @@ class _Peer:
         return True
 
 
-class Wifi(Stations):
+class Wifi(Routers):
     def __init__(self, topology: Topology, conditions: Conditions | None = None, seed: int = 1) -> None:
         super().__init__(topology, conditions, seed)
         self._rng, self._cycle = self.rng("rates"), topology.cycle
@@ -88,10 +88,7 @@ class Wifi(Stations):
         self._peers: dict[Pair, _Peer] = {}
         self._turns: dict[str, deque[_Peer]] = {node: deque() for node in topology.nodes}  # those with work
 
-    def send(self, node: str, packet: bytes) -> None:
-        goal = self.destination(packet)
-        if node == goal:
-            return self.deliver(node, packet)
+    def enqueue(self, node: str, goal: str, packet: bytes) -> None:
         if not (hop := self._tree(goal).get(node)):
             return
         if (peer := self._peers.get((node, hop.next))) is None:
@@ -138,7 +135,7 @@ class Wifi(Stations):
         if turns:
             self.access.contend(turn.sender, self.now, peer.attempt)
         for packet in packets:
-            self.send(peer.name, packet)
+            self.received(peer.name, packet)
 
     def _tree(self, goal: str) -> dict[str, Hop]:
         second = math.floor(self.now) if self._cycle > 1 else 0
