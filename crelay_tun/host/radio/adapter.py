@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 # Bytes by which an MTU must exceed a body: our two headers, less the 14 that a packet socket allows for Ethernet's.
 OVER_BODY = MAC_HEADER + LONGEST_INJECTED - 14
 USUAL_MTU = 2304  # mac80211's limit for an interface that was not created as a monitor
+EMULATED = "tun"  # the driver of an emulated radio
 PLAIN_MHZ = 2412  # an interface unknown to nl80211 is taken to be at 2.4 GHz
 
 
@@ -57,24 +58,29 @@ class Adapter:
         self._wireless: Wireless | None = None
         self._owned = False  # we have had it to ourselves, so we take it back from any other program
         self._index = 0
-        self._driver = ""
+        self.driver = drivers.OTHER_MAC80211  # of the latest adapter taken
         self._first: tuple[bytes, str] | None = None  # address and driver, as cheap adapters share addresses
         self._swapped = False  # this is not the adapter that the settings were written for
         self.usable = UsableRates((), 0)  # of the latest adapter taken
 
-    def take(self) -> None:
+    def take(self, restart: bool = False) -> None:
+        """With `restart`, even an interface that looks ready is set up again."""
         validate(self._settings)
         device = self._find()
         self.found = device.name
         address = netdev.permanent_address(device)
-        self._driver = netdev.driver(device.name)
-        self._swapped = self._first not in (None, (address, self._driver))
-        self._longest_body(self._settings.sending, device.name)  # refused before the adapter is touched
+        driver_name = netdev.driver(device.name)
+        self._swapped = self._first not in (None, (address, driver_name))
         try:
-            self._wireless = self._as_wireless(device)
+            if driver_name == EMULATED:  # it needs no pyroute2, which takes a third of a second to load
+                self.driver = drivers.OTHER_MAC80211
+            else:
+                self._wireless = self._as_wireless(device)
+                self.driver = self._wireless.driver if self._wireless else drivers.OTHER
+            self._longest_body(self._settings.sending, device.name)  # refused before the adapter is touched
             if self._wireless:
                 force = self._settings.force or (self._owned and address == self.hardware_address)
-                self._wireless.take(replace(self._settings, force=force), self.state.mhz)
+                self._wireless.take(replace(self._settings, force=force), self.state.mhz, restart)
                 self._owned |= self._wireless.exclusive
             else:
                 self._accept_plain(device)
@@ -85,9 +91,19 @@ class Adapter:
             raise UserError(f"the driver of {device.name} gives no radiotap interface; see docs/hardware.md")
         self._prepare(self._settings.sending, monitor)
         self.hardware_address = self.hardware_address or address
-        self._first = self._first or (address, self._driver)
+        self._first = self._first or (address, driver_name)
         self._index, self.state = monitor.index, RadioState(True, monitor.name)
         self._refresh()
+
+    @property
+    def is_wireless(self) -> bool:
+        """nl80211 knows it, so it can be set up again."""
+        return self._wireless is not None
+
+    @property
+    def holder(self) -> int | None:
+        """The id of another crelay-tun process that is using it."""
+        return self._wireless.holder if self._wireless else None
 
     def _find(self) -> Netdev:
         name = self._settings.device
@@ -106,8 +122,6 @@ class Adapter:
         return named
 
     def _as_wireless(self, device: Netdev) -> "Wireless | None":
-        if self._driver == "tun":
-            return None  # an emulated radio needs no pyroute2, which takes a third of a second to load
         from crelay_tun.host.radio import nl80211, wireless
 
         kernel = nl80211.connect(self._undo)
@@ -149,12 +163,12 @@ class Adapter:
 
     def _longest_body(self, sending: Sending, name: str) -> int:
         """`force` applies to the first adapter only. A replacement gets its safe length, and is not refused."""
-        asked, (safe, harm) = sending.max_frame, drivers.limit(self._driver)
+        asked, safe, harm = sending.max_frame, self.driver.body, self.driver.harm
         if asked is None or (harm and self._swapped):
             return min(safe, asked or safe)
         if harm and asked > safe and not self._settings.force:
             raise UserError(
-                f"{name} ({self._driver}) is not safe with a max-frame over {safe}: {harm}; "
+                f"{name} ({self.driver.chips}) is not safe with a max-frame over {safe}: {harm}; "
                 "leave max-frame out, or add --force if its firmware takes more"
             )
         return asked
@@ -202,7 +216,7 @@ class Adapter:
         """Why the adapter must be set up afresh, if it must."""
         name = self.state.interface
         try:
-            if self._wireless and (problem := self._wireless.check()):
+            if self._wireless and (problem := self._wireless.check(self._settings.sending)):
                 return problem
         except OSError as error:
             return f"{name} does not answer ({error.strerror}); see `dmesg`"

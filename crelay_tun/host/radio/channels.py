@@ -38,6 +38,7 @@ class Channel:
     forbidden: str | None = None  # why nothing may be sent on it
     ht: Ht | None = Ht()  # None where it has no 802.11n rates
     pairs: tuple[int, ...] = ()  # the channels, in MHz, with which the kernel lets it make 40 MHz
+    indoor_only: bool = False  # by law; the kernel does not enforce it
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Wiphy:
     index: int
     name: str
     monitors: bool
-    separate_monitors: bool  # it can have a monitor interface beside its others, as every mac80211 driver can
+    mac80211: bool  # its driver is built on the kernel's own 802.11 stack
     channels: dict[int, Channel]  # by MHz
 
 
@@ -105,8 +106,13 @@ def plan(wiphy: Wiphy, country: str, mhz: int, width: int) -> Tuning:
     raise UserError(f"channel {label(mhz)} cannot be 40 MHz wide on this adapter in domain {country}; use --width 20")
 
 
+def covered(wiphy: Wiphy, tuning: Tuning) -> list[Channel]:
+    """The channels under the tuned width."""
+    reach = max(0, tuning.width - 20) // 2
+    span = range(tuning.centre - reach, tuning.centre + reach + 1, 20)
+    return [wiphy.channels[mhz] for mhz in span if mhz in wiphy.channels]
+
+
 def forbidden_part(wiphy: Wiphy, tuning: Tuning) -> Channel | None:
     """mac80211 drops every frame, however narrow, if sending is forbidden on any channel under the tuned width."""
-    reach = max(0, tuning.width - 20) // 2
-    covered = (wiphy.channels.get(mhz) for mhz in range(tuning.centre - reach, tuning.centre + reach + 1, 20))
-    return next((channel for channel in covered if channel and channel.forbidden), None)
+    return next((channel for channel in covered(wiphy, tuning) if channel.forbidden), None)

@@ -15,6 +15,7 @@ MAX_NAME_BYTES = 15
 
 _GET_FLAGS, _SET_FLAGS, _GET_MTU, _SET_MTU = 0x8913, 0x8914, 0x8921, 0x8922
 _GET_ADDRESS, _GET_INDEX, _ETHTOOL = 0x8927, 0x8933, 0x8946
+_SET_WIRELESS_MODE, _WIRELESS_MONITOR = 0x8B06, 6
 _DRIVER_INFO, _PERMANENT_ADDRESS = 0x03, 0x20  # ethtool commands
 _UP, _RUNNING = 0x01, 0x40
 
@@ -61,6 +62,21 @@ def set_up(name: str, up: bool) -> None:
 
 def set_mtu(name: str, mtu: int) -> None:
     _ioctl(_SET_MTU, name, struct.pack("i", mtu))
+
+
+def set_monitor_mode(name: str) -> None:
+    """By wireless extensions, as `iwconfig` does it."""
+    _ioctl(_SET_WIRELESS_MODE, name, struct.pack("I", _WIRELESS_MONITOR))
+
+
+def packet_counts(name: str) -> tuple[int, int]:
+    """Received and sent, as the driver counts them. Some count none."""
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/thread-self/net/dev").read_bytes().splitlines():
+            device, _, counts = line.partition(b":")
+            if device.strip() == os.fsencode(name) and (fields := counts.split()):
+                return int(fields[1]), int(fields[9])
+    return 0, 0
 
 
 def _ethtool(name: str, request: bytes) -> bytes:

@@ -50,6 +50,15 @@ def _link(kind: int, index: int, *attributes: tuple[str, str]) -> list[Any]:
         return netlink.ask(kind, message)
 
 
+def largest_mtu(index: int) -> int:
+    return int(_link(RTM_GETLINK, index)[0].get_attr("IFLA_MAX_MTU", 0))
+
+
+def has_carrier(index: int) -> bool:
+    """An interface's flags tell this too, but up to a second late."""
+    return bool(_link(RTM_GETLINK, index)[0].get_attr("IFLA_CARRIER", 1))
+
+
 def alias(index: int) -> str:
     """The free text that the kernel keeps with an interface, which `ip link` shows."""
     text = _link(RTM_GETLINK, index)[0].get_attr("IFLA_IFALIAS", "")

@@ -10,10 +10,11 @@ from pyroute2.netlink import CTRL_CMD_GETFAMILY, GENL_ID_CTRL, ctrlmsg, genlmsg,
 from crelay_tun.host.radio.channels import CHANNEL_14, SIX_GHZ, Channel, Ht, Tuning, Wiphy
 from crelay_tun.host.radio.netlink import GENERIC, Netlink
 
-MONITOR, _P2P_DEVICE = 6, 10  # interface types
+STATION, MONITOR, _P2P_DEVICE = 2, 6, 10  # interface types
 
 _GET_WIPHY, _SET_WIPHY, _GET_INTERFACE, _SET_INTERFACE, _NEW_INTERFACE, _DEL_INTERFACE, _GET_REG = 1, 2, 5, 6, 7, 8, 31
-_GET_SURVEY, _START_P2P_DEVICE, _STOP_P2P_DEVICE = 50, 89, 90
+_GET_SURVEY, _SET_BITRATE_MASK, _START_P2P_DEVICE, _STOP_P2P_DEVICE = 50, 57, 89, 90
+_VIF_TXPOWER = 1 << 9  # a feature flag that mac80211 sets for all its drivers, and that no other driver in Linux sets
 _AUTOMATIC_POWER, _FIXED_POWER = 0, 2
 _NO_HT, _HT20, _HT40 = 0, 1, 2  # width codes
 # Code 4 is 80+80 MHz, whose centre frequency is that of its first 80.
@@ -46,9 +47,11 @@ class _Message(genlmsg):  # type: ignore[misc]
         WIPHY_FREQ=(38, "uint32"),
         SSID=(52, "hex"),
         SURVEY_INFO=(84, "survey"),
+        TX_RATES=(90, "band_rates"),
         WIPHY_TX_POWER_SETTING=(97, "uint32"),
         WIPHY_TX_POWER_LEVEL=(98, "int32"),
         SOFTWARE_IFTYPES=(121, "types"),
+        FEATURE_FLAGS=(143, "uint32"),
         WDEV=(153, "uint64"),
         CHANNEL_WIDTH=(159, "uint32"),
         CENTER_FREQ1=(160, "uint32"),
@@ -58,6 +61,12 @@ class _Message(genlmsg):  # type: ignore[misc]
 
     class monitor_flags(nla):  # type: ignore[misc]
         nla_map = _attributes(FCSFAIL=(1, "flag"), OTHER_BSS=(4, "flag"))
+
+    class band_rates(nla):  # type: ignore[misc]
+        nla_map = _attributes(GHZ_2=(0, "rates"), GHZ_5=(1, "rates"))
+
+        class rates(nla):  # type: ignore[misc]
+            nla_map = _attributes(LEGACY=(1, "uint8"))  # a list of bytes, of which we send one
 
     class survey(nla):  # type: ignore[misc]
         nla_map = _attributes(FREQ=(1, "uint32"), NOISE=(2, "int8"), TIME=(4, "uint64"), TIME_BUSY=(5, "uint64"))
@@ -77,6 +86,7 @@ class _Message(genlmsg):  # type: ignore[misc]
                 MAX_TX_POWER=(6, "uint32"),
                 NO_HT40_MINUS=(9, "flag"),
                 NO_HT40_PLUS=(10, "flag"),
+                INDOOR_ONLY=(14, "flag"),
                 NO_20MHZ=(16, "flag"),
             )
 
@@ -134,7 +144,7 @@ def _channel(entry: Any, ht_capabilities: int | None, mcs_set: bytes) -> Channel
     ht = None if ht_capabilities is None or mhz == CHANNEL_14 else _ht(ht_capabilities, mcs_set)
     forbidden = next((why for flag, why in _PROHIBITIONS.items() if get(flag)), None)
     pairs = tuple(other for flag, other in sides if not get(flag))
-    return Channel(mhz, get("MAX_TX_POWER", 0) / 100, forbidden, ht, pairs)
+    return Channel(mhz, get("MAX_TX_POWER", 0) / 100, forbidden, ht, pairs, bool(get("INDOOR_ONLY")))
 
 
 class Nl80211:
@@ -184,7 +194,10 @@ class Nl80211:
             return any(types.get_attr("MONITOR") for reply in replies for types in reply.get_attrs(key))
 
         name = replies[0].get_attr("WIPHY_NAME")
-        return Wiphy(index, name, has_monitor("SUPPORTED_IFTYPES"), has_monitor("SOFTWARE_IFTYPES"), channels)
+        # Realtek's drivers too list monitor as a software type, so that alone does not show mac80211.
+        flagged = any(reply.get_attr("FEATURE_FLAGS", 0) & _VIF_TXPOWER for reply in replies)
+        mac80211 = flagged and has_monitor("SOFTWARE_IFTYPES")
+        return Wiphy(index, name, has_monitor("SUPPORTED_IFTYPES"), mac80211, channels)
 
     def country(self, wiphy: int) -> str:
         """The adapter's own regulatory domain, else the system's. "00" is the cautious one for the whole world."""
@@ -205,7 +218,10 @@ class Nl80211:
         return Usage()
 
     def add_monitor(self, wiphy: int, name: str) -> int:
-        """Returns its index. The kernel removes it when this socket closes, even after SIGKILL."""
+        """Returns its index. The kernel removes it when this socket closes, even after SIGKILL.
+
+        For mac80211's drivers only: in others, this request can deadlock the kernel.
+        """
         replies = self._ask(
             _NEW_INTERFACE, WIPHY=wiphy, IFNAME=name, IFTYPE=MONITOR, MNTR_FLAGS=_MONITOR_FLAGS, SOCKET_OWNER=True
         )
@@ -223,6 +239,14 @@ class Nl80211:
     def tune(self, index: int, tuning: Tuning, ht: bool) -> None:
         width = _HT20 if ht and tuning.width == 20 else next(k for k, mhz in _WIDTH_MHZ.items() if mhz == tuning.width)
         self._ask(_SET_WIPHY, IFINDEX=index, WIPHY_FREQ=tuning.mhz, CHANNEL_WIDTH=width, CENTER_FREQ1=tuning.centre)
+
+    def set_rate_mask(self, index: int, mhz: int, mbps: float) -> None:
+        """Allows one legacy rate on this frequency's band. The interface must be up."""
+        band = "GHZ_2" if mhz < 2500 else "GHZ_5", {"attrs": [("LEGACY", round(2 * mbps))]}
+        self._ask(_SET_BITRATE_MASK, IFINDEX=index, TX_RATES={"attrs": [band]})
+
+    def clear_rate_mask(self, index: int) -> None:
+        self._ask(_SET_BITRATE_MASK, IFINDEX=index)
 
     def set_power(self, wiphy: int, dbm: int | None) -> None:
         """None is the driver's choice. It is set for the adapter: mac80211 may refuse it for a monitor interface."""

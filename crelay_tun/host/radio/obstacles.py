@@ -1,4 +1,4 @@
-"""What can keep us from using an adapter: rfkill switches, and programs that manage Wi-Fi."""
+"""What can keep us from using an adapter: capabilities, rfkill switches, and programs that manage Wi-Fi."""
 
 import contextlib
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 from crelay_tun.host import processes
 
 ADAPTERS = Path("/sys/class/ieee80211")
+CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13}
 
 # By process name, likeliest first, with the way to make each leave an interface alone.
 _MANAGERS = {
@@ -18,6 +19,11 @@ _MANAGERS = {
     "airodump-ng": "stop it, as it changes the channel of {}",
     "kismet": "stop it, as it changes the channel of {}",
 }
+
+
+def missing_capabilities() -> list[str]:
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text(errors="replace").splitlines())
+    return [name for name, bit in CAPABILITIES.items() if not int(status["CapEff"], 16) >> bit & 1]
 
 
 def blocked(wiphy: str, interface: str) -> str | None:

@@ -32,6 +32,7 @@ class OriginalState:
     power: list[int] | None = None  # None if untouched, empty if automatic, else its dBm
     pid: int = field(default_factory=os.getpid)
     started: int = field(default_factory=lambda: _started(os.getpid()))
+    masked: bool = False  # a bitrate mask was set
 
     @property
     def in_use(self) -> bool:
@@ -39,7 +40,10 @@ class OriginalState:
 
     def save(self, index: int) -> None:
         if _may_write(index):
-            netlink.set_alias(index, _PREFIX + json.dumps(asdict(self), separators=(",", ":")))
+            fields = asdict(self)
+            if not self.masked:
+                del fields["masked"]  # release 0.2 would ignore the whole record
+            netlink.set_alias(index, _PREFIX + json.dumps(fields, separators=(",", ":")))
 
 
 def _may_write(index: int) -> bool:

@@ -10,9 +10,10 @@ from typing import Final, Self
 
 from crelay_tun.coding.layout import MAC_HEADER
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.radio import batches
+from crelay_tun.host.radio import batches, netdev
 from crelay_tun.host.radio.adapter import Adapter
 from crelay_tun.host.radio.capture import open_socket, unbound_socket
+from crelay_tun.host.radio.health import Counts, Health
 from crelay_tun.host.radio.radiotap import Fields, has_tx_flags, injection_header
 from crelay_tun.host.radio.settings import Log, RadioSettings, RadioState, Sending, UsableRates
 from crelay_tun.host.radio.wake_socket import open_wake_socket
@@ -64,6 +65,10 @@ class Radio:
         self._failure: str | None = None  # found by `read` or `write`, for `tick` to act on
         self._problem: str | None = None
         self._refused = 0  # bytes of the latest frame that was too long, until one as long is taken
+        self._health, self._health_of = Health(), self._adapter.driver
+        self._frames_heard = self._frames_offered = self._frames_taken = self._frames_echoed = 0
+        self._restart = False  # the adapter looks ready, but must be set up again
+        self._lasting: str | None = None  # a fault that setting it up again did not mend
         self.deadline = 0.0
 
     def __enter__(self) -> Self:
@@ -104,7 +109,7 @@ class Radio:
         return None if self._socket is None else self._fd
 
     def state(self) -> RadioState:
-        return replace(self._adapter.state, up=self._socket is not None, problem=self._problem)
+        return replace(self._adapter.state, up=self._socket is not None, problem=self._lasting or self._problem)
 
     def change(self, sending: Sending) -> None:
         """Raises UserError, and changes nothing, where the channel or the adapter cannot do it."""
@@ -132,8 +137,10 @@ class Radio:
             if not fields.find(header):
                 continue
             if fields.sent and self._is_ours(frame):
+                self._frames_echoed += 1
                 batch.append((frame, None, None, at, True))
             else:
+                self._frames_heard += not fields.sent
                 batch.append((frame, fields.signal_dbm(header), fields.mbps(header), at, False))
         return batch
 
@@ -167,6 +174,8 @@ class Radio:
                 sent = _send(self._fd, parts)
             except OSError:  # `write` meets it again, and deals with it
                 sent = 0
+        self._frames_offered += sent
+        self._frames_taken += sent
         for at, (_, rate, frame) in enumerate(frames):
             if at < sent:
                 self._awaited.append(frame[MAC_HEADER:_KEY_END])
@@ -186,6 +195,7 @@ class Radio:
 
     def write(self, frame: bytes, rate: Phy, now: float) -> None:
         """While the adapter is away a frame is dropped, as if lost on the air."""
+        self._frames_offered += self._socket is not None
         if self._backlog:
             self._backlog.append((frame, rate))
         elif not self._inject(frame, rate):
@@ -209,6 +219,7 @@ class Radio:
             else:
                 self._fail(error)
         else:
+            self._frames_taken += 1
             if 0 < self._refused <= len(frame):
                 self._refused, self._problem = 0, None
             self._awaited.append(frame[MAC_HEADER:_KEY_END])
@@ -229,7 +240,7 @@ class Radio:
         elif self._failure or now >= self._watch_at:
             if self._socket is None:
                 self._begin_work(self._retake)
-            elif problem := self._adapter.check() or self._failure:
+            elif problem := self._check(now):
                 closing = self._detach_sockets()
                 self._report(problem)
                 self._begin_work(lambda: self._restore_adapter(closing))
@@ -238,6 +249,27 @@ class Radio:
             self.deadline = now + WORK_SECONDS
         else:
             self.deadline = min(self._watch_at, now + self._pause) if self._backlog else self._watch_at
+
+    def _check(self, now: float) -> str | None:
+        """Why the adapter must be set up again, if it must."""
+        if problem := self._adapter.check():
+            self._lasting = None  # this cause is nearer
+            return problem
+        problem, name = self._failure, self._adapter.state.interface
+        if self._adapter.is_wireless:
+            received, sent = netdev.packet_counts(name)
+            counts = Counts(
+                self._frames_heard, self._frames_offered, self._frames_taken, self._frames_echoed, received, sent
+            )
+            problem = self._health.check(name, counts, now) or problem
+            if problem and self._backlog and now - self._full_since > STALL_SECONDS:
+                self._health.stalled(now)
+            lasting = self._health.problem(name, now)
+            if lasting and lasting != self._lasting:
+                self._log(lasting, True)
+            self._lasting = lasting
+        self._restart = problem is not None
+        return problem
 
     def _retry(self, now: float) -> None:
         self._pause = min(2 * self._pause, LONGEST_PAUSE)
@@ -267,11 +299,15 @@ class Radio:
     def _hold(self, opened: list[socket.socket]) -> None:
         self._sockets, self._socket = opened, opened[1]
         self.wake_fd, self._fd, self._max_body = opened[0].fileno(), opened[1].fileno(), self.usable.max_body
+        if self._health_of != self._adapter.driver:
+            self._health, self._health_of = Health(), self._adapter.driver
+        self._health.reopened()
+        self._restart = False
 
     def _take(self) -> list[socket.socket]:
         opened = []
         try:
-            self._adapter.take()
+            self._adapter.take(self._restart)
             opened.append(open_wake_socket(self._adapter.state.interface))
             opened.append(open_socket(self._adapter.state.interface))
             batches.stamp(opened[1].fileno())
@@ -284,6 +320,7 @@ class Radio:
         try:
             return self._take()
         except UserError as error:
+            self._lasting = None
             self._report(str(error))
             return []
 

@@ -70,6 +70,9 @@ _HT_MBPS: Final = [
     for index in range(32)
 ]
 
+# By the rate field, in units of 500 kbit/s. The RTL8812AU's driver writes 93 for 48 Mbit/s.
+_LEGACY_MBPS: Final[list[float | None]] = [48.0 if units == 93 else units / 2 or None for units in range(256)]
+
 MAX_LAYOUTS: Final = 64  # far more than a driver uses; the cache starts afresh beyond it
 
 
@@ -196,7 +199,7 @@ class Fields:
     def mbps(self, header: bytes) -> float | None:
         if self._mcs:
             return ht_mbps(header, self._mcs)
-        return header[self._rate] * 0.5 if self._rate and header[self._rate] else None
+        return _LEGACY_MBPS[header[self._rate]] if self._rate else None
 
 
 def parse(packet: bytes) -> Header | None:
@@ -208,7 +211,7 @@ def parse(packet: bytes) -> Header | None:
     return Header(
         length,
         packet[flags] if flags else None,
-        ht_mbps(packet, mcs) if mcs else (packet[rate] / 2 or None) if rate else None,
+        ht_mbps(packet, mcs) if mcs else _LEGACY_MBPS[packet[rate]] if rate else None,
         struct.unpack_from("<H", packet, channel)[0] if channel else None,
         (packet[signal] ^ 128) - 128 if signal else None,
         struct.unpack_from("<H", packet, tx_flags)[0] if tx_flags else None,

@@ -11,6 +11,7 @@ from crelay_tun.host.radio import channels, nl80211, original, wireless
 from crelay_tun.host.radio.adapter import Adapter
 from crelay_tun.host.radio.capture import open_socket
 from crelay_tun.host.radio.channels import Tuning
+from crelay_tun.host.radio.drivers import Driver
 from crelay_tun.host.radio.listening import listen
 from crelay_tun.host.radio.nl80211 import MONITOR, Interface, Nl80211
 from crelay_tun.host.radio.settings import Log, RadioSettings
@@ -31,7 +32,8 @@ class ChannelLoad:
     noise_dbm: int | None
     frames: int
     meshes: int
-    max_dbm: float  # that may be sent
+    max_dbm: float  # that may be sent, the antenna's gain included
+    indoor_only: bool
 
 
 def run(name: str, seconds: float, force: bool, log: Log, progress: Callable[[int, int], None]) -> list[ChannelLoad]:
@@ -54,7 +56,7 @@ def run(name: str, seconds: float, force: bool, log: Log, progress: Callable[[in
         loads = []
         for done, channel in enumerate(allowed):
             progress(done, len(allowed))
-            if problem := _tune(kernel, monitor, channel):
+            if problem := _tune(kernel, monitor, channel, adapter.driver):
                 log(f"channel {channels.label(channel.mhz)} is left out: {problem}; see `dmesg`", True)
             else:
                 loads.append(_measure(kernel, monitor, channel, seconds))
@@ -85,7 +87,7 @@ def _refuse_if_used(named: Interface, siblings: list[Interface], force: bool) ->
             raise UserError(f"another program may be listening on {each.name}; stop it, or add --force to retune it")
 
 
-def _tune(kernel: Nl80211, monitor: Interface, channel: channels.Channel) -> str | None:
+def _tune(kernel: Nl80211, monitor: Interface, channel: channels.Channel, driver: Driver) -> str | None:
     """Returns the problem, if any. Some drivers accept a channel and stay where they are."""
     tuning = Tuning(channel.mhz, 20, channel.mhz)
     try:
@@ -93,7 +95,7 @@ def _tune(kernel: Nl80211, monitor: Interface, channel: channels.Channel) -> str
     except OSError as error:
         return f"the driver refused it ({error.strerror})"
     now = next((each.tuning for each in kernel.interfaces() if each.index == monitor.index), None)
-    return None if now in (None, tuning) else f"the driver stayed on {now}"
+    return None if now in (None, tuning) or not driver.reports_channel else f"the driver stayed on {now}"
 
 
 def _measure(kernel: Nl80211, monitor: Interface, channel: channels.Channel, seconds: float) -> ChannelLoad:
@@ -116,4 +118,5 @@ def _measure(kernel: Nl80211, monitor: Interface, channel: channels.Channel, sec
         seen.frames,
         len(seen.meshes),
         channel.max_dbm,
+        channel.indoor_only,
     )

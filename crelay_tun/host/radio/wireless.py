@@ -5,15 +5,19 @@ import errno
 import math
 import socket
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.radio import channels, netdev, obstacles, original, rates
-from crelay_tun.host.radio.channels import Channel, Tuning
-from crelay_tun.host.radio.nl80211 import MONITOR, Interface, Nl80211
+from crelay_tun.host.radio import channels, drivers, netdev, netlink, obstacles, original, rates
+from crelay_tun.host.radio.channels import Channel, Tuning, Wiphy
+from crelay_tun.host.radio.drivers import Driver, Monitor, Power, Rates
+from crelay_tun.host.radio.nl80211 import MONITOR, STATION, Interface, Nl80211
 from crelay_tun.host.radio.original import OriginalState
 from crelay_tun.host.radio.settings import Log, RadioSettings, Sending
 from crelay_tun.protocol.phy import Phy
+
+NO_POWER_READING = -100  # dBm, from Realtek's drivers. Any other negative value is a power index that the user set
 
 
 def monitor_name(wiphy: int) -> str:
@@ -29,7 +33,12 @@ def is_connected(interface: Interface) -> bool:
     device = netdev.look(interface.name)
     if interface.kind == MONITOR or device is None or not device.up:
         return False
-    return interface.joined or (device.running and interface.tuning is not None)
+    # The RTL8812AU has a carrier and a channel whenever it is up, so a client counts only once it names its network.
+    return interface.joined or (interface.kind != STATION and device.running and interface.tuning is not None)
+
+
+def identify(interface: Interface, wiphy: Wiphy) -> Driver:
+    return drivers.identify(netdev.driver(interface.name), wiphy.mac80211, netlink.largest_mtu(interface.index))
 
 
 class Wireless:
@@ -39,27 +48,43 @@ class Wireless:
         self._kernel, self._named, self._log = kernel, named, log
         self._wiphy = kernel.wiphy(named.wiphy)
         self._country = kernel.country(named.wiphy)
+        self.driver = identify(named, self._wiphy)
         self._was: OriginalState | None = None
         self.monitor = named  # as last read back
         self._tuning: Tuning | None = None  # as asked for or followed, which a monitor does not always report
         self.exclusive = False  # the adapter's other interfaces are ours to keep down
+        self.holder: int | None = None  # another crelay-tun process that has the adapter
+        self._maskable = False  # we made the monitor, so we could set a bitrate mask before it
+        self._masked: Phy | None = None
 
     def _interfaces(self) -> dict[int, Interface]:
-        return {each.index: each for each in self._kernel.interfaces() if each.wiphy == self._wiphy.index}
+        found = self._kernel.interfaces()
+        return {each.index: self._corrected(each) for each in found if each.wiphy == self._wiphy.index}
+
+    def _corrected(self, interface: Interface) -> Interface:
+        """Without the readings that this driver is known to get wrong."""
+        if self.driver.power is not Power.CONFIRMED:
+            interface = replace(interface, dbm=None)
+        if not self.driver.reports_channel and interface.kind == MONITOR:
+            interface = replace(interface, tuning=self._tuning)
+        return interface
 
     def _read(self, index: int) -> Interface:
         if interface := self._interfaces().get(index):
             return interface
         raise OSError(errno.ENODEV, "No such device")
 
-    def take(self, settings: RadioSettings, last_mhz: int | None) -> None:
-        """`last_mhz` serves where no channel was asked for and the monitor interface must be made anew."""
+    def take(self, settings: RadioSettings, last_mhz: int | None, restart: bool = False) -> None:
+        """`last_mhz` serves where no channel was asked for and the monitor interface must be made anew.
+
+        With `restart`, a monitor interface that is ready is taken down and up, to revive its adapter.
+        """
         name = self._named.name
         if problem := obstacles.blocked(self._wiphy.name, name):
             raise UserError(problem)
         if not self._wiphy.monitors:
             raise UserError(f"the driver of {name} has no monitor mode; see docs/hardware.md for adapters that do")
-        holder = self._recover_from_crash()
+        self.holder = holder = self._recover_from_crash()
         self.monitor = self._named = named = self._read(self._named.index)
         ready = named.kind == MONITOR and is_up(named)
         present = named.tuning if ready else None
@@ -71,13 +96,35 @@ class Wireless:
                 f"{name} is in use by crelay-tun (process {holder}); stop that, or share its channel with "
                 f"--radio {name if ready else monitor_name(named.wiphy)} and no other radio setting"
             )
+        if ready and not holder and (restart or not netlink.has_carrier(named.index)):
+            self._restart(present)
         if tuning and retune:
             self._refuse_if_busy(tuning, settings.force)
-            self._set_up(tuning, ready)
+            self._set_up(tuning, ready, settings.sending)
         else:
             self._check_sharing()
         if not holder:
             self._set_power(settings.txpower)
+        self._warn(settings.sending)
+
+    def _warn(self, sending: Sending) -> None:
+        name, fixed = self._named.name, sending.rate
+        if not netlink.has_carrier(self.monitor.index):
+            self._log(f"{self.monitor.name} has no carrier, so no frame can be sent; see docs/hardware.md", True)
+        if self._tuning and any(each.indoor_only for each in channels.covered(self._wiphy, self._tuning)):
+            self._log(
+                f"regulatory domain {self._country} allows {self._tuning} indoors only; "
+                "for an outdoor antenna, choose another with `crelay-tun doctor --survey`",
+                True,
+            )
+        if self.driver.rates is Rates.MASKED and fixed and not self._masked:
+            self._log(
+                f"the stock firmware of {name} will send at its lowest rate, not at {fixed.name}; "
+                "give a --rate of 1 to 54, and an adapter that is in managed mode",
+                True,
+            )
+        if ignored := [option for option in sending.options if self.driver.ignores(option)]:
+            self._log(f"the driver of {name} ignores {' and '.join(ignored)}; leave that out", True)
 
     def _check_sharing(self) -> None:
         """ieee80211_monitor_start_xmit reports success for a frame that it drops, or sends at another rate."""
@@ -153,16 +200,19 @@ class Wireless:
         try:
             self._record().save(self._named.index)
             yield
-        except PermissionError:
-            raise UserError(f"setting {name} up needs CAP_NET_ADMIN; run with sudo, or grant that capability") from None
         except OSError as error:
+            # Realtek's drivers answer EPERM for faults of their own.
+            if isinstance(error, PermissionError) and "CAP_NET_ADMIN" in obstacles.missing_capabilities():
+                raise UserError(
+                    f"setting {name} up needs CAP_NET_ADMIN; run with sudo, or grant that capability"
+                ) from None
             if error.errno == errno.ERFKILL:
                 raise UserError(obstacles.soft_block(name)) from None
             if error.errno == errno.EBUSY:
                 raise UserError(f"cannot {what}: {name} is held, {obstacles.blame(name)}") from None
             raise UserError(f"cannot {what} on {name} ({error.strerror}); see `dmesg` and docs/hardware.md") from None
 
-    def _set_up(self, tuning: Tuning, ready: bool) -> None:
+    def _set_up(self, tuning: Tuning, ready: bool, sending: Sending) -> None:
         named = self._named
         if ready and named.tuning:
             self._record().tuning = list(named.tuning)
@@ -172,15 +222,20 @@ class Wireless:
                     netdev.set_up(other.name, False)
             self._kernel.run_p2p(named.wiphy, False)  # wpa_supplicant starts one, and it counts as up
             self.exclusive = True
+            self._maskable = self.driver.rates is Rates.MASKED and named.kind == STATION
+            if rate := self._rate_to_mask(sending):
+                self._set_mask(tuning, rate)
             index = named.index if ready else self._make_monitor()
-            netdev.set_up(socket.if_indextoname(index), True)
         with self._step(f"tune to {tuning}"):
             self._tune(index, tuning)
             self.monitor = self._read(index)
         if self.monitor.kind != MONITOR:
             raise UserError(f"the driver of {named.name} ignored the change to monitor mode; see docs/hardware.md")
-        if self.monitor.tuning is None:
-            self._log(f"the driver of {named.name} does not report its channel, so {tuning} is unconfirmed", True)
+        expected = self.driver.reports_channel
+        if self.monitor.tuning is None or not expected:
+            stays = ", and stays set afterwards" * ready
+            text = f"the driver of {named.name} does not report its channel, so {tuning} is unconfirmed{stays}"
+            self._log(text, expected)
         elif self.monitor.tuning != tuning:
             raise UserError(
                 f"{named.name} accepted {tuning} but is on {self.monitor.tuning}; "
@@ -189,22 +244,69 @@ class Wireless:
 
     def _make_monitor(self) -> int:
         """A separate interface is best: some drivers give damaged frames to no other, and the kernel cleans it up."""
-        if not self._wiphy.separate_monitors:
-            with contextlib.suppress(OSError):
-                self._kernel.set_kind(self._named.index, MONITOR)
-                return self._named.index
-        return self._kernel.add_monitor(self._wiphy.index, monitor_name(self._wiphy.index))
+        index = self._named.index
+        if self.driver.in_place:
+            self._kernel.set_kind(index, MONITOR)
+        else:
+            index = self._kernel.add_monitor(self._wiphy.index, monitor_name(self._wiphy.index))
+        self._bring_up(index)
+        return index
+
+    def _bring_up(self, index: int) -> None:
+        name = socket.if_indextoname(index)
+        netdev.set_up(name, True)
+        if self.driver.monitor is Monitor.SWITCHED_TWICE and not netlink.has_carrier(index):
+            with contextlib.suppress(OSError):  # the kernel may lack wireless extensions; `_warn` tells the result
+                netdev.set_monitor_mode(name)
+
+    def _restart(self, tuning: Tuning | None) -> None:
+        named = self._named
+        with self._step("restart the monitor interface"):
+            netdev.set_up(named.name, False)
+            if self.driver.in_place:
+                with contextlib.suppress(OSError):  # it is a monitor already, and must come up again in any case
+                    self._kernel.set_kind(named.index, MONITOR)
+            self._bring_up(named.index)
+            if tuning:
+                with contextlib.suppress(OSError):  # beside a connection, a monitor cannot be tuned and need not be
+                    self._tune(named.index, tuning)
+
+    def _rate_to_mask(self, sending: Sending) -> Phy | None:
+        return sending.rate if self._maskable and sending.rate and sending.rate.mcs is None else None
+
+    def _set_mask(self, tuning: Tuning, rate: Phy) -> None:
+        """The firmware keeps the mask by interface number. This interface is its number 0, and the monitor is next."""
+        named = self._named
+        self._record().masked = True
+        self._record().save(named.index)
+        netdev.set_up(named.name, True)
+        self._kernel.set_rate_mask(named.index, tuning.mhz, rate.mbps)
+        netdev.set_up(named.name, False)
+        self._masked = rate
 
     def _limit(self) -> float | None:
+        """A driver that manages its own regulatory domain may give 0."""
         channel = self._wiphy.channels.get(self.monitor.tuning.mhz) if self.monitor.tuning else None
-        return channel.max_dbm if channel else None
+        return channel.max_dbm if channel and channel.max_dbm > 0 else None
+
+    def _why_power_is_left(self) -> str | None:
+        name = self._named.name
+        if self.driver.power is Power.IGNORED:
+            return f"the driver of {name} ignores a power in dBm"
+        reading = next((each.dbm for each in self._kernel.interfaces() if each.index == self.monitor.index), None)
+        if self.driver.power is Power.UNCONFIRMED and reading and NO_POWER_READING != reading < 0:
+            return f"the driver of {name} has been given power index {-reading:g}, which a power in dBm would clear"
+        return None
 
     def _set_power(self, asked: float | None) -> None:
         name, found, limit = self._named.name, self.monitor.dbm, self._limit()
         if asked is None and (found is None or limit is None or found <= limit):
             return
+        if why := self._why_power_is_left():
+            self._log(f"{why}, so txpower is not applied and the power is unknown; see docs/hardware.md", True)
+            return
         if limit is None:
-            raise UserError(f"{name} does not report its channel, so its power limit is unknown; leave out --txpower")
+            raise UserError(f"the power limit of {name} on its channel is unknown; give --channel, or no --txpower")
         if asked is not None and asked > limit:
             self._log(f"regulatory domain {self._country} allows {limit:g} dBm here, not {asked:g}; using that", True)
         dbm = math.floor(limit if asked is None else min(asked, limit))  # mac80211 takes whole dBm only
@@ -224,7 +326,7 @@ class Wireless:
         """While only monitors are up, mac80211 holds a new power back until the channel changes. So change it."""
         self._kernel.set_power(self._wiphy.index, dbm)
         now = self._interfaces().get(monitor.index)
-        if now is None or now.kind != MONITOR or now.tuning is None or now.dbm == dbm:
+        if now is None or now.kind != MONITOR or now.tuning is None or now.dbm == dbm or not self._wiphy.mac80211:
             return
         others = [
             mhz for mhz, channel in self._wiphy.channels.items() if not channel.forbidden and mhz != now.tuning.mhz
@@ -252,13 +354,15 @@ class Wireless:
         usable = [each for each in known.values() if each.ht] or list(known.values()) or [rates.most_capable(2412)]
         return (min if sending.rate else max)(usable, key=lambda channel: channel.mhz)
 
-    def check(self) -> str | None:
+    def check(self, sending: Sending) -> str | None:
         """What has changed since `take`, with the likely culprit."""
         name, monitor = self._named.name, self.monitor
         interfaces = self._interfaces()
         now = interfaces.get(monitor.index)
         if not interfaces:
             return f"{name} has been unplugged; waiting for it to return"
+        if self._rate_to_mask(sending) != self._masked:
+            return f"{name} takes a new rate only when it is set up; setting it up again"
         if now is None:
             change = f"{monitor.name} was removed"
         elif now.kind != MONITOR:
@@ -299,12 +403,14 @@ class Wireless:
         """Every step is tried, whatever becomes of the others."""
         kernel, interfaces = self._kernel, self._interfaces()
         steps: list[Callable[[], object]] = []
-        if was.power is not None:
+        if was.power is not None and self.driver.power is not Power.IGNORED:  # release 0.2 may have left the record
             steps.append(lambda: self._apply_power(named, was.power[0] if was.power else None))
         if was.tuning:
             steps.append(lambda: self._tune(named.index, Tuning(*was.tuning)))
         ours = [i.index for i in interfaces.values() if i.name == monitor_name(named.wiphy) and i.index not in was.up]
-        steps += [partial(kernel.remove, index) for index in ours]
+        steps += [partial(kernel.remove, index) for index in ours if not self.driver.in_place]
+        if was.masked:
+            steps += [lambda: netdev.set_up(named.name, True), lambda: kernel.clear_rate_mask(named.index)]
         if named.kind != was.kind or named.index not in was.up:
             steps.append(lambda: netdev.set_up(named.name, False))
         if named.kind != was.kind:

@@ -233,6 +233,12 @@ class Kernel:
         if "channel" not in self.ignores:
             self.tuning = tuning
 
+    def set_rate_mask(self, index, mhz, mbps):
+        pass  # real_drivers.py has the driver that needs one
+
+    def clear_rate_mask(self, index):
+        pass
+
     def set_power(self, wiphy, dbm):
         if "power" not in self.ignores:
             self.dbm = 20 if dbm is None else dbm

@@ -1,11 +1,13 @@
 import json
 
+import pytest
 import typer
 from typer.testing import CliRunner
 
 from crelay_tun.cli.doctor import doctor
 from crelay_tun.host.radio import doctor as checks
-from crelay_tun.host.radio import netdev
+from crelay_tun.host.radio import netdev, radiotap
+from crelay_tun.host.radio.channels import Channel
 from crelay_tun.host.radio.listening import MAX_MESHES, Observations
 from tests.host.radio.bench import Clock, Kernel, Rig, Tap, isolated
 from tests.host.radio.frames import BAD_FCS, ECHO, FCS_ATTACHED, fcs, heard, marked
@@ -56,6 +58,18 @@ def test_a_silent_driver_gets_warnings_and_remedies_but_passes():
     assert result.exit_code == 0
     assert "\x1b" not in result.output
     assert [line.split()[1] for line in result.output.splitlines() if line[0] == "w"] == ["meshes", "echo", "damaged"]
+
+
+@pytest.mark.parametrize(("channel", "mbps"), [("14", 1), ("6", 6)])
+@isolated
+def test_it_probes_at_a_rate_that_the_channel_has(monkeypatch, tmp_path, channel, mbps):
+    kernel, sent = (
+        Kernel(monkeypatch, tmp_path, channels={2437: Channel(2437, 20), 2484: Channel(2484, 20, ht=None)}),
+        [],
+    )
+    Clock(monkeypatch, lambda: sent.extend(kernel.taps[max(kernel.taps)].sent()))
+    examined("--channel", channel)
+    assert {radiotap.parse(packet).mbps for packet in sent} == {mbps}
 
 
 def test_a_driver_that_never_delivers_damaged_frames_is_reported_with_the_cost():

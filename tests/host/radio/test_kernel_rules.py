@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from crelay_tun.host.errors import UserError
-from crelay_tun.host.radio import channels, doctor, nl80211, rates, wireless
+from crelay_tun.host.radio import channels, drivers, nl80211, rates, wireless
 from crelay_tun.host.radio.channels import Channel, Tuning, Wiphy
 from crelay_tun.host.radio.settings import RadioSettings, Sending
 from crelay_tun.host.tun import device
@@ -44,6 +44,11 @@ class Described(nl80211.Nl80211):
         return self.replies
 
 
+@pytest.fixture(autouse=True)
+def no_interface_to_ask(monkeypatch):
+    monkeypatch.setattr(wireless, "identify", lambda *_: drivers.OTHER_MAC80211)
+
+
 def holding(kernel, tuning=None):
     monitor = nl80211.Interface(7, "mon0", 0, nl80211.MONITOR, tuning, 20, False)
     return wireless.Wireless(kernel, monitor, print)
@@ -79,15 +84,6 @@ def test_channel_14_takes_only_802_11b_rates():
         else:
             with pytest.raises(UserError, match="channel 14"):
                 rates.choose(Sending(phy), Channel(2484, 20))
-
-
-@pytest.mark.parametrize(("channel", "tuned", "rate"), [("14", 2412, "1"), (None, 2484, "1"), ("6", 2484, "6")])
-def test_doctor_probes_at_a_rate_that_the_channel_has(monkeypatch, channel, tuned, rate):
-    def take(adapter):
-        raise UserError(adapter._settings.sending.rate.name)
-
-    monkeypatch.setattr(doctor.Adapter, "take", take)
-    assert [finding.text for finding in doctor._air("mon0", channel, 1, False, tuned)] == [rate]
 
 
 @pytest.mark.parametrize(("ht", "mhz"), [(CAN_40, 5180), (None, 5955)])

@@ -25,14 +25,15 @@ def refused(kernel, pattern, **settings):
 @pytest.mark.parametrize("separate, interface", [(True, "crmon0"), (False, "wlan0")])
 @isolated
 def test_a_managed_adapter_gets_a_separate_monitor_where_it_can_and_is_restored(boot, separate, interface):
-    kernel = boot(separate_monitors=separate)
+    kernel = boot(mac80211=separate)
     before = kernel.looks()
     with Rig("wlan0", "6", channel="40", width=40, txpower=7) as rig:
-        assert rig.wait() == RadioState(True, interface, 5200, 40, 7)
+        assert rig.wait() == RadioState(True, interface, 5200, 40, 7 if separate else None)
         assert kernel.tuning.centre == 5190
         with pytest.raises(UserError, match="rate 11 exists only"):
             rig.change(Sending(RATES["11"]))
-    assert (kernel.looks(), rig.log) == (before, [])
+    assert kernel.looks() == before
+    assert ["7 dBm is unconfirmed" in line for line in rig.log] == [True] * (not separate)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +125,7 @@ def test_a_second_daemon_may_share_the_channel_but_not_take_the_adapter(boot):
 
 @isolated
 def test_a_program_that_ends_monitor_mode_is_named_and_overruled(boot):
-    kernel = boot(separate_monitors=False)
+    kernel = boot(mac80211=False)
     before = kernel.looks()
     kernel.run_program("NetworkManager")
     with Rig("wlan0", channel="6") as rig:
@@ -135,7 +136,7 @@ def test_a_program_that_ends_monitor_mode_is_named_and_overruled(boot):
         assert rig.wait().problem == (
             "wlan0 was taken out of monitor mode, probably by NetworkManager; run `nmcli device set wlan0 managed no`"
         )
-        assert rig.wait() == RadioState(True, "wlan0", 2437, 20, 20)
+        assert rig.wait() == RadioState(True, "wlan0", 2437, 20, None)
     assert kernel.looks() == before
 
 
@@ -156,7 +157,7 @@ def test_an_adapter_that_returns_under_another_name_is_found(boot):
 @pytest.mark.parametrize("separate", [True, False])
 @isolated
 def test_what_a_crash_left_is_put_back_by_the_next_run(boot, separate):
-    kernel = boot(separate_monitors=separate)
+    kernel = boot(mac80211=separate)
     before, index = kernel.looks(), netdev.look("wlan0").index
     Rig("wlan0", channel="6", txpower=3).__enter__()
     record = original.load(index)

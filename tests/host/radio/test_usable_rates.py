@@ -130,7 +130,8 @@ def test_capabilities_are_read_as_802_11n_lays_them_out(capabilities, received, 
 @pytest.mark.parametrize(
     ("driver", "settings", "body"),
     [
-        ("mt76x2u", {}, 2280),
+        ("mt76x0u", {}, 2280),
+        ("mt76x2u", {}, 3800),
         ("mt76x2u", {"max_frame": 3839}, 3839),
         ("ath9k", {}, 3800),
         ("ath9k_htc", {}, 1560),
@@ -143,9 +144,9 @@ def test_capabilities_are_read_as_802_11n_lays_them_out(capabilities, received, 
 def test_the_longest_body_passes_and_a_longer_one_never_reaches_the_driver(boot, driver, settings, body):
     kernel = boot()
     kernel.driver = driver
-    with Rig("wlan0", "mcs0", channel="6", **settings) as rig:
-        rig.send(marked(body + 1))
-        rig.send(marked(body))
+    with Rig("wlan0", "auto", channel="6", **settings) as rig:
+        rig.write(marked(body + 1), RATES["mcs0"], 0)
+        rig.write(marked(body), RATES["mcs0"], 0)
         assert (rig.usable.max_body, bodies(kernel), rig.wait().up, rig.log) == (body, [body], True, [])
 
 
@@ -204,10 +205,10 @@ def test_a_driver_that_limits_its_mtu_gets_frames_that_fit(boot, monkeypatch, mo
 
 @isolated
 def test_doctor_tells_the_options_and_the_longest_frame(boot):
-    boot(channels={2437: ABLE_CHANNELS[2437], 5745: WIPHY.channels[5745]}).driver = "ath9k_htc"
+    boot(channels={2437: ABLE_CHANNELS[2437], 5745: WIPHY.channels[5745]}).driver = "ath9k"
     found = [each.text for each in doctor.examine("wlan0", None, 1, False) if each.check in ("rates", "frames")]
     assert found[:2] == [
         "2.4 GHz: 802.11n, with stbc, ldpc, short-guard, streams 2, wide-frames",
         "5 GHz: no 802.11n, so up to 54 Mbit/s",
     ]
-    assert "1560 bytes" in found[2] and "reboot" in found[2]
+    assert "3800 bytes" in found[2]

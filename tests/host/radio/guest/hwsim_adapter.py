@@ -6,13 +6,17 @@ import signal
 import sys
 import threading
 import time
+from contextlib import closing
 from pathlib import Path
+from socket import if_nametoindex
 
 import pytest
 
 from crelay_tun.host.errors import UserError
 from crelay_tun.host.radio import doctor, survey
 from crelay_tun.host.radio.capture import open_socket
+from crelay_tun.host.radio.nl80211 import Nl80211
+from crelay_tun.host.radio.pair import tester, verdict
 from crelay_tun.host.radio.radio import Radio
 from crelay_tun.host.radio.radiotap import injection_header
 from crelay_tun.host.radio.settings import Sending
@@ -152,6 +156,22 @@ def test_rfkill_at_start_and_later(cards):
         crosses(held, other)
 
 
+def test_an_indoor_channel_is_warned_of_and_a_bitrate_mask_reaches_mac80211(cards):
+    set_country("DE")
+    log = []
+    with radio(channel="36", log=log):
+        assert "DE allows channel 36 at width 20 indoors only" in log[0]
+    tracing = Path("/sys/kernel/debug/tracing")
+    (tracing / "kprobe_events").write_text("p:masked ieee80211_set_bitrate_mask legacy=+0($arg5):x32")
+    (tracing / "events/kprobes/masked/enable").write_text("1")
+    with closing(Nl80211()) as kernel:
+        kernel.set_rate_mask(if_nametoindex("wlan1"), 2437, 12)
+        kernel.clear_rate_mask(if_nametoindex("wlan1"))
+    (tracing / "events/kprobes/masked/enable").write_text("0")
+    masks = re.findall(r"masked: .* legacy=(\w+)", (tracing / "trace").read_text())
+    assert [int(word, 16) for word in masks] == [1 << 6, 0xFFF]  # 12 comes after 1, 2, 5.5, 11, 6 and 9
+
+
 def test_a_connection_is_ended_only_by_force(cards):
     sh("ip link set wlan1 down; iw wlan1 set type mp; ip link set wlan1 up; iw wlan1 mesh join neighbours freq 2412")
     until(lambda: "state UP" in sh("ip link show wlan1"))
@@ -245,6 +265,20 @@ def test_doctor_examines_and_restores_a_managed_adapter(cards):
     assert "mac80211_hwsim" in findings["adapter"].text
     assert findings["rates"].text == "6 GHz: no 802.11n, so up to 54 Mbit/s"
     assert "5 of 5" in findings["echo"].text
+    assert cards[0].looks() == before
+
+
+def test_two_adapters_test_each_other_and_are_restored(cards, monkeypatch):
+    for module in tester, verdict:
+        monkeypatch.setattr(module, "SWEEPS", 2)  # nothing fades here
+    monkeypatch.setattr(tester, "BURSTS", 2)
+    before = cards[0].looks()
+    *_, last = found = list(doctor.examine_pair(["wlan1", "wlan2"], "6", 10, False))
+    print(*last.report, sep="\n")
+    assert [each.settings for each in found if isinstance(each, verdict.Verdict)] == [
+        {"rate": "auto", "max-frame": 3839}
+    ] * 2
+    assert "sent-rates: 20 of 20 rates arrive as asked, up to mcs7" in last.report
     assert cards[0].looks() == before
 
 

@@ -1,6 +1,8 @@
 """Three daemons, each given only a managed adapter. The ends cannot hear each other.
 
 n1 10.77.0.1  ~~~  n2 10.77.0.2  ~~~  n3 10.77.0.3
+
+n1 adds a monitor interface. The other two are kept from recognising mac80211, so they switch their adapters in place.
 """
 
 import contextlib
@@ -18,6 +20,9 @@ from crelay_tun.secure.keys import encode_key
 from tests.host.radio.guest.radios import Card, set_country, sh, until
 
 COMMAND = str(Path(sys.executable).with_name("crelay-tun"))
+IN_PLACE = (
+    "from crelay_tun.host.radio import nl80211; nl80211._VIF_TXPOWER = 0; from crelay_tun.cli.main import main; main()"
+)
 PATIENCE = 120  # seconds; three daemons share one slow processor
 
 
@@ -41,8 +46,9 @@ def mesh(tmp_path):
         cards[-1].sh("ip link set wlan0 up")
     before = [card.looks() for card in cards]
     for number, card in enumerate(cards, 1):
-        line = f"{card.prefix}{COMMAND} up --radio wlan0 --channel 6 --address 10.77.0.{number}/24 --key-file {key}"
-        daemons.append(subprocess.Popen(line.split()))
+        command = [COMMAND] if number == 1 else [sys.executable, "-c", IN_PLACE]
+        line = f"up --radio wlan0 --channel 6 --address 10.77.0.{number}/24 --key-file {key}"
+        daemons.append(subprocess.Popen([*card.prefix.split(), *command, *line.split()]))
     yield cards, daemons, before
     for card, daemon in zip(cards, daemons, strict=True):
         daemon.kill()
@@ -59,7 +65,9 @@ def test_ping_and_tcp_cross_the_mesh_through_an_unplugging_and_the_adapters_are_
             return first.sh("ping -c 1 -W 2 10.77.0.3")
 
     until(answered, PATIENCE)
-    assert "channel 6 (2437 MHz)" in relay.sh("iw dev")
+    for card in relay, last:
+        assert "type monitor" in card.sh("iw wlan0 info") and "channel 6 (2437 MHz)" in card.sh("iw wlan0 info")
+        assert "crmon" not in card.sh("iw dev")
     assert " 0% packet loss" in first.sh("ping -c 3 -W 10 -s 1472 10.77.0.3")
 
     data = os.urandom(200_000)

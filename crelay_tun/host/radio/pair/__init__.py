@@ -1,0 +1,1 @@
+"""`doctor --pair`: two adapters test each other over the air."""
