@@ -12,9 +12,9 @@ from crelay_tun.coding.layout import EXACT_UP_TO, MAX_BLOCKS, MAX_PACKET
 
 FLOOR: Final = 3  # errors assumed in a damaged segment at least: the paper's guard against underestimates
 QUANTILE: Final = 0.95  # the paper's
-FIRST_TAIL = 0.42  # until a link has taught its own: a mean error ratio of 4%, which errs on the side of more parity
+FIRST_TAIL = 0.42  # the prior's alpha until a link's own is fitted: a mean error ratio of 4%, which favours more parity
 HISTORY: Final = 128  # damaged frames that a link's tail is fitted to
-FEWEST: Final = 8  # and the fewest worth a fit
+FEWEST: Final = 8  # damaged frames needed before the first fit
 
 _ONES: Final = bytes(byte.bit_count() for byte in range(256))
 _LOWEST: Final[float] = pareto.LOWEST
@@ -28,7 +28,7 @@ def samples(data: bytes) -> bytes:
 
 
 class Estimator:
-    """One link's estimator: the table for the tail that its damaged frames have shown."""
+    """One link's estimator: it uses the table for the tail (alpha) that fits the link's damaged frames."""
 
     __slots__ = ("_logs", "_table", "alpha")
 
@@ -41,7 +41,7 @@ class Estimator:
         self._table = amps_tables.map_table(alpha)
 
     def errors(self, sent: bytes, data: bytes, damaged: bool) -> int:
-        """The MAP count of bad bytes in data. If it is known to be damaged, at least one."""
+        """The MAP estimate of the bad bytes in data; at least one if the data is known to be damaged."""
         found = samples(data)
         if not data or not (found != sent or damaged):
             return 0
@@ -51,7 +51,7 @@ class Estimator:
         return round(self._table.ratio(large, middle, small) * len(data)) or 1
 
     def learn(self, ratio: float) -> None:
-        """Note a frame's true error ratio. The prior is of damaged frames, so a clean one teaches nothing."""
+        """Note a frame's true error ratio. The prior is of damaged frames, so a clean one is ignored."""
         if ratio > 0:
             self._logs.append(math.log(min(max(ratio, _LOWEST), _HIGHEST)))
 
@@ -80,7 +80,7 @@ def worst(errors: int, segments: int, quantile: float = QUANTILE) -> int:
 
 
 def share_out(errors: int, sizes: list[int]) -> list[int]:
-    """A frame's errors, shared among its packets by size. The shares add up, and each is within one of its due."""
+    """A frame's errors, shared among its packets by size. The shares add up, and none is off by one or more."""
     total = sum(size for size in sizes) or 1
     shares, passed, given = [], 0, 0
     for size in sizes:

@@ -5,20 +5,9 @@ follow the data rows. A size or a range of rows that cannot exist raises ValueEr
 """
 
 from crelay_tun.coding.backend import calls
-from crelay_tun.coding.layout import BLOCK, FAILED, MAX_BLOCKS, MAX_PACKET, NOT_ASKED, PARITY, segment_size, shape
+from crelay_tun.coding.layout import FAILED, NOT_ASKED, PARITY, segment_size, shape
 
 cut = calls.cut
 Codewords = calls.Codewords
 
-__all__ = [
-    "BLOCK",
-    "FAILED",
-    "MAX_BLOCKS",
-    "MAX_PACKET",
-    "NOT_ASKED",
-    "PARITY",
-    "Codewords",
-    "cut",
-    "segment_size",
-    "shape",
-]
+__all__ = ["FAILED", "NOT_ASKED", "PARITY", "Codewords", "cut", "segment_size", "shape"]

@@ -1,4 +1,4 @@
-"""The 802.11 frame around a control and its data, made so that a damaged one can still be opened."""
+"""The 802.11 frame around a control and its data, laid out so that a damaged frame can still be parsed."""
 
 from typing import Final
 

@@ -1,4 +1,4 @@
-"""Where bytes lie in codewords and frames. The C and the reference path both keep to this; docs/coding.md draws it."""
+"""Where bytes lie in codewords and frames. The C and the reference both follow this; docs/coding.md draws it."""
 
 from typing import Final
 
@@ -6,15 +6,15 @@ BLOCK: Final = 150  # data bytes in a whole codeword, as in the paper
 PARITY: Final = 105  # parity bytes in every codeword
 MAX_BLOCKS: Final = 16  # a mask has one bit for each
 MAX_PACKET: Final = MAX_BLOCKS * BLOCK
-NOT_ASKED: Final = 254  # a block's outcome, in place of the errors corrected
+NOT_ASKED: Final = 254  # this and FAILED are results of decoding a block, in place of the errors corrected
 FAILED: Final = 255
 
 MAC_HEADER: Final = 24  # bytes
 MAX_BODY: Final = 3839  # bytes: the shorter of 802.11n's two limits
-LEAD: Final = 4  # bytes that give a frame's version and layout; sent three times
+LEAD: Final = 4  # bytes of the lead: a frame's version and lengths, sent three times
 BEFORE_THIRD: Final = 20  # body bytes before the third lead: one burst seldom reaches two of them
 LEAD_OFFSETS: Final = (6, 18, MAC_HEADER + BEFORE_THIRD)
-ROWS_PER_LEVEL: Final = 4  # parity rows of the control
+ROWS_PER_LEVEL: Final = 4  # parity rows of the control, for each level of protection
 MAX_LEVEL: Final = 15
 MAX_MISSING: Final = 4  # trailing bytes that a driver may take for an FCS
 

@@ -1,4 +1,4 @@
-"""The plain twin of every C call, on reedsolo and numpy. Tests hold the C to it; it forwards where the C won't load."""
+"""Every coding call in Python, on reedsolo and numpy. Tests compare the C with it, and it is the C's fallback."""
 
 import math
 from functools import cache, lru_cache
