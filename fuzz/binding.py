@@ -86,11 +86,11 @@ def fuzz(runs=1_000_000, seed=1):
 
     sys.modules["crelay_tun.coding._native"] = _native  # the sanitized build, in place of the installed one
     from crelay_tun.coding import native
-    from crelay_tun.host.radio import batches
+    from crelay_tun.host.radio import mmsg
 
-    assert native.lib is batches.lib is _native.lib
+    assert native.lib is mmsg.lib is _native.lib
     rng, outcomes = random.Random(seed), Counter()
-    for _, (function, named) in zip(range(runs), calls(native, batches, rng), strict=False):
+    for _, (function, named) in zip(range(runs), calls(native, mmsg, rng), strict=False):
         if rng.random() < 0.3:
             named[rng.choice([*named] or ["other"])] = rng.choice(ODD)
         try:

@@ -1,16 +1,19 @@
-"""Chooses the C, or the reference path where the C will not load."""
+"""Chooses the C codec, or the Python reference where the C will not load."""
 
 from typing import TYPE_CHECKING
 
 try:
-    from crelay_tun.coding import native as calls
+    from crelay_tun.coding.native import KERNELS
 
-    KERNEL = calls.KERNELS[0]
+    # mypyc sees only the reference, so compiled callers work with either module. A test compares their signatures.
+    if not TYPE_CHECKING:
+        from crelay_tun.coding import native as calls
+
+    KERNEL = KERNELS[0]
 except ImportError as error:
     import logging
 
-    if not TYPE_CHECKING:  # the twins have the same signatures, and a test holds them to it
-        from crelay_tun.coding import reference as calls
+    from crelay_tun.coding import reference as calls
 
     KERNEL = "reference"
     logging.getLogger(__name__).warning(

@@ -1,27 +1,18 @@
 """The calls into C. Each turns an error into ValueError and the output into bytes. `reference.py` has the same."""
 
-import threading
 from itertools import count, takewhile
+from typing import Final
 
 from crelay_tun.coding._native import ffi, lib
 from crelay_tun.coding.layout import BLOCK, MAX_BODY, MAX_LEVEL
+from crelay_tun.coding.scratch import Scratch
 
 KERNELS: tuple[str, ...] = tuple(ffi.string(name).decode() for name in takewhile(bool, map(lib.crelay_kernel, count())))
 
 _tables = ffi.new("char[]", lib.crelay_codec_size() + 63)
-_codec = ffi.cast("struct codec *", (int(ffi.cast("uintptr_t", _tables)) + 63) & ~63)  # on a cache line
-_CODEWORDS = ffi.typeof("struct codewords *")
-
-
-class _Scratch(threading.local):
-    """Where the C writes. Each thread has its own, since another may run before the output has been copied."""
-
-    def __init__(self) -> None:
-        out = ffi.new("uint8_t[]", lib.MAX_SEGMENT)
-        self.both: tuple[object, bytes] = out, ffi.buffer(out)  # a slice of a cffi buffer is bytes
-
-
-_scratch = _Scratch()
+_codec: Final = ffi.cast("struct codec *", (int(ffi.cast("uintptr_t", _tables)) + 63) & ~63)  # on a cache line
+_CODEWORDS: Final = ffi.typeof("struct codewords *")
+_scratch: Final = Scratch("uint8_t", lib.MAX_SEGMENT)
 
 
 def use(kernel: str) -> None:
@@ -85,7 +76,7 @@ def wrap(name: bytes, version: int, control: bytes, level: int, data: bytes) -> 
 
 
 def unwrap(frame: bytes, attempt: int = 0, correct: bool = True) -> tuple[int, bytes, bytes, int] | None:
-    """Version, control, data and control bytes corrected, by the attempt-th plausible lead; None if there is none.
+    """The version, control, data and corrected control bytes, using plausible lead number `attempt`; or None.
 
     The control is empty where it could not be corrected.
     """
