@@ -9,8 +9,9 @@ import tempfile
 from pathlib import Path
 
 from tests.host.radio import machine
-from tests.release.built import COMMIT, ROOT
+from tests.release.built import COMMITS, ROOT
 
+COMMIT = COMMITS["0.1"]  # the package that the guest is upgraded from
 CACHE = ROOT / "build/guest"
 SYSTEM = "systemd systemd-sysv udev dbus kmod network-manager wpasupplicant iw iproute2 iputils-ping wireless-regdb"
 DEPENDS = "adduser python3 python3-numpy python3-prometheus-client python3-pyroute2"

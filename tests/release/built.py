@@ -1,5 +1,7 @@
-"""The first release, built from this repository's history, to run with the present environment's libraries."""
+"""The releases, built from this repository's history, to run with the present environment's libraries."""
 
+import fcntl
+import functools
 import json
 import os
 import subprocess
@@ -9,11 +11,15 @@ from pathlib import Path
 
 import pytest
 
-COMMIT = "2cc7d09"
+COMMITS = {"0.1": "2cc7d09", "0.2": "2942159"}
 ROOT = Path(__file__).resolve().parents[2]
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "crelay-tun" / "releases"
 
-_COMPILE = "import runpy; runpy.run_path('native/binding.py')['builder'].compile()"
+# What Python is given to build each release's C in place.
+_BUILD = {
+    "0.1": ("-c", "import runpy; runpy.run_path('native/binding.py')['builder'].compile()"),
+    "0.2": ("setup.py", "build_ext", "--inplace"),
+}
 _FLAGS = """
 import json, typer
 from crelay_tun.cli.main import app
@@ -31,17 +37,23 @@ print(json.dumps({name: flags(command) for name, command in {"": top, **top.comm
 class Version:
     """One copy of the package. `command` runs it whatever PYTHONPATH the caller passes on."""
 
-    def __init__(self, folder):
-        self.folder = folder
+    def __init__(self, name, folder):
+        self.name, self.folder = name, folder
         self._python = ("env", f"PYTHONPATH={folder}", sys.executable, "-P")
         self.command = (*self._python, "-m", "crelay_tun")
 
     def run(self, *words):
         return _output(*self.command, *words)
 
+    def start(self, station, *flags):
+        """Starts its daemon there with the station's name and address, and does not wait."""
+        words = "up", "--name", station.name, "--address", f"{station.address}/24"
+        station.launch(*self.command, *words, *flags, wait=False)
+
     def python(self, code):
         return _output(*self._python, "-c", code)
 
+    @functools.cached_property
     def flags(self):
         """For each command, each flag and argument with its kind and its number of values."""
         return json.loads(self.python(_FLAGS))
@@ -53,33 +65,32 @@ def _output(*words, **options):
     return done.stdout
 
 
-def release():
+@functools.cache
+def release(name="0.1"):
     """Builds it into the cache, once for each interpreter. Skips where there is no history."""
-    folder = CACHE / f"{COMMIT}-{sys.implementation.cache_tag}-{os.uname().machine}"
+    commit = COMMITS[name]
+    folder = CACHE / f"{commit}-{sys.implementation.cache_tag}-{os.uname().machine}"
     git = ["git", "-c", "safe.directory=*", "-C", ROOT]
     try:
-        subprocess.run([*git, "cat-file", "-e", f"{COMMIT}^{{commit}}"], capture_output=True, check=True)
+        subprocess.run([*git, "cat-file", "-e", f"{commit}^{{commit}}"], capture_output=True, check=True)
     except (OSError, subprocess.CalledProcessError):
-        pytest.skip(f"commit {COMMIT}, the release, is not in this copy's git history")
-    if not folder.exists():
-        CACHE.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=CACHE) as scratch:
+        pytest.skip(f"commit {commit}, release {name}, is not in this copy's git history")
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with (CACHE / f"{commit}.lock").open("w") as lock, tempfile.TemporaryDirectory(dir=CACHE) as scratch:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # another worker may be building it
+        if not folder.exists():
             tree = Path(scratch, "tree")
             tree.mkdir()
             top = _output(*git, "rev-parse", "--show-toplevel").strip()  # ROOT may be the compiled copy, inside it
-            _output(*git, "-C", top, "archive", "-o", tree.with_suffix(".tar"), COMMIT, "crelay_tun", "native", "etc")
+            _output(*git, "-C", top, "archive", "-o", tree.with_suffix(".tar"), commit)
             _output("tar", "-xf", tree.with_suffix(".tar"), cwd=tree)
-            _output(sys.executable, "-c", _COMPILE, cwd=tree)
+            _output(sys.executable, *_BUILD[name], cwd=tree, env=os.environ | {"CRELAY_COMPILE": "no"})
             _output(sys.executable, "-m", "compileall", "-q", "crelay_tun", cwd=tree)
-            try:
-                tree.rename(folder)
-            except OSError:
-                if not folder.exists():  # another worker may have been quicker
-                    raise
-    built = Version(folder)
+            tree.rename(folder)
+    built = Version(name, folder)
     loaded = built.python("from crelay_tun.coding import _native; print(_native.__file__)")
-    assert Path(loaded).is_relative_to(folder), f"the release is not what runs; delete {folder}"
+    assert Path(loaded).is_relative_to(folder), f"release {name} is not what runs; delete {folder}"
     return built
 
 
-PRESENT = Version(ROOT)
+PRESENT = Version("present", ROOT)

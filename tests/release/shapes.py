@@ -17,6 +17,15 @@ def keys(value, path=""):
     return found
 
 
+def holds(now, was):
+    """Whether one JSON value says all that another did. Its objects may have further keys."""
+    if isinstance(was, dict):
+        return isinstance(now, dict) and all(key in now and holds(now[key], was[key]) for key in was)
+    if isinstance(was, list):
+        return isinstance(now, list) and len(now) == len(was) and all(map(holds, now, was))
+    return now == was
+
+
 def metrics(text):
     """Every family with its type, and every sample's name with each of its labels."""
     found = set()

@@ -1,4 +1,4 @@
-"""Nodes of the release, which know of no wires, reach what lies beyond one.
+"""Nodes of release 0.1, which know of no wires, reach what lies beyond one.
 
 n1 (release) ~~~ n2 ===== n3 (no radio) ===== n4 ~~~ n5 (release)
 """
