@@ -164,14 +164,16 @@ class Adapter:
     def _longest_body(self, sending: Sending, name: str) -> int:
         """`force` applies to the first adapter only. A replacement gets its safe length, and is not refused."""
         asked, safe, harm = sending.max_frame, self.driver.body, self.driver.harm
-        if asked is None or (harm and self._swapped):
-            return min(safe, asked or safe)
-        if harm and asked > safe and not self._settings.force:
+        if asked is None:
+            return safe
+        if self._settings.force and not self._swapped:
+            return asked
+        if harm and asked > safe and not self._swapped:
             raise UserError(
                 f"{name} ({self.driver.chips}) is not safe with a max-frame over {safe}: {harm}; "
                 "leave max-frame out, or add --force if its firmware takes more"
             )
-        return asked
+        return min(asked, self.driver.longest_to_try)
 
     def _raise_mtu(self, monitor: Netdev, wanted: int) -> int:
         """Returns the MTU that the interface has afterwards."""

@@ -10,8 +10,9 @@ from fnmatch import fnmatchcase
 
 from crelay_tun.protocol.settings import DEFAULT_BODY, MAX_BODY
 
-# Realtek's own code copies a frame, with no check of its length, into 1536 bytes, after a 56-byte descriptor.
-CAUTIOUS_BODY = 1536 - 56 - 24
+# Realtek's own code copies a frame, with no check of its length, into an allocation that has room for 1968 bytes of
+# body. This keeps well inside it, and still holds a full packet, which release 0.1 cannot take in pieces.
+CAUTIOUS_BODY = 1700
 LARGE_BUFFER_MTU = 4052  # the largest MTU of the Realtek drivers in which that buffer was enlarged to 4096 bytes
 OPTIONS = "stbc", "ldpc", "short-guard", "streams", "wide-frames"
 
@@ -20,6 +21,7 @@ class Monitor(Enum):
     ADDED = "a monitor interface is added"
     SWITCHED = "switched in place"
     SWITCHED_TWICE = "switched in place, and again through wireless extensions"
+    REFUSED = "the switch is refused: add a monitor interface yourself"
 
 
 class Rates(Enum):
@@ -189,30 +191,35 @@ KNOWN = (
         },
     ),
     Driver(
-        "MT7921, MT7925", ("mt792[15]*",), rates=Rates.LOWEST, echoes=Echoes.EARLY, options=(),
+        "MT7921, MT7925", ("mt792[15]*",), rates=Rates.LOWEST, echoes=Echoes.EARLY, power=Power.UNCONFIRMED,
+        options=(),
         sources={
             "Rates": "A group frame gets the basic rate (`mt76_connac2_mac_tx_rate_val` in "
             "`mediatek/mt76/mt76_connac_mac.c`), as users have found ([USB-WiFi 387]).",
             "Damaged frames": "They need recent fixes to the driver ([mt76 101], [mt76 85]).",
             "Echoes": "As with the MT7612U. Over PCIe, when the firmware frees the frame (`mt7921/pci_mac.c`).",
+            "Power": "`mt7921_config` passes it on. `mt76_get_txpower` reports `txpower_cur`, which these two drivers "
+            "never set.",
         },
     ),
     Driver(
         "Realtek chips, with Linux's own rtw88", ("rtw_8*", "rtw88_*"), rates=Rates.SIX,
-        damaged=Damaged.DELIVERED, echoes=Echoes.SENT, options=(),
+        damaged=Damaged.DELIVERED, echoes=Echoes.SENT, power=Power.IGNORED, options=(),
         sources={
             "Rates": "`rtw_tx_data_pkt_info_update` in `realtek/rtw88/tx.c`.",
             "Damaged frames": "`rtw_ops_configure_filter` in `mac80211.c` opens the CRC filter.",
             "Echoes": "When the firmware reports the frame, and never if it does not (`rtw_tx_report_handle`).",
+            "Power": "`rtw_ops_config` ignores it, while mac80211 reads back whatever was asked.",
         },
     ),
     _MT76X2,
     replace(_MT76X2, chips="MT7610U, MT7610E", names=("mt76x0[ue]",), options=_without("ldpc", "streams")),
     Driver(
-        "MT7601U", ("mt7601u",), damaged=Damaged.DELIVERED, echoes=Echoes.EARLY,
+        "MT7601U", ("mt7601u",), damaged=Damaged.DELIVERED, echoes=Echoes.EARLY, power=Power.IGNORED,
         sources={
             "Damaged frames": "`mediatek/mt7601u/main.c` opens the CRC filter. The frames are not flagged as damaged.",
             "Echoes": "When the USB transfer ends (`mt7601u_complete_tx` in `dma.c`).",
+            "Power": "`mt7601u_config` ignores it, while mac80211 reads back whatever was asked.",
         },
     ),
     Driver(
@@ -247,9 +254,11 @@ KNOWN = (
         sources={"All": "`intel/iwlwifi/mvm/rxmq.c`, and `tx.c`, which passes the rate to the firmware."},
     ),
     Driver(
-        "Raspberry Pi's own", ("brcmfmac",), Monitor.SWITCHED, CAUTIOUS_BODY, rates=Rates.NONE,
+        "Raspberry Pi's own", ("brcmfmac",), Monitor.REFUSED, CAUTIOUS_BODY, rates=Rates.NONE,
         damaged=Damaged.DROPPED, echoes=Echoes.NONE, power=Power.UNCONFIRMED,
         sources={
+            "Monitor mode": "`brcmf_cfg80211_change_iface` refuses it. With nexmon, add a monitor interface with `iw`, "
+            "bring it up, and give its name to `--radio`.",
             "Rates": "`brcmf_net_mon_start_xmit` in `broadcom/brcm80211/brcmfmac/core.c` discards each frame. The "
             "nexmon patches change that.",
             "Damaged frames": "Not even with nexmon, unless the firmware is patched further ([nexmon 493]).",
@@ -263,8 +272,10 @@ OTHER_MAC80211 = Driver(
 OTHER = Driver(
     "Any other driver", monitor=Monitor.SWITCHED, body=CAUTIOUS_BODY, power=Power.UNCONFIRMED,
     sources={
-        "Longest frame": "Most are Realtek's own code, which copies a frame into a buffer of 1536 bytes and does not "
-        "check its length (`rtw_monitor_xmit_entry` in `core/rtw_xmit.c` of [aircrack-ng/rtl8812au]).",
+        "Longest frame": "Most are Realtek's own code, which copies a frame into its buffer and does not check its "
+        "length (`rtw_monitor_xmit_entry` in `core/rtw_xmit.c` of [aircrack-ng/rtl8812au]). Over USB it allocates 1536 "
+        "bytes and 512 more for alignment, which costs none because Linux aligns a block of 2048 bytes. The descriptor "
+        "and the 802.11 header take up to 80.",
     },
 )  # fmt: skip
 

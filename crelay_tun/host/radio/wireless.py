@@ -237,10 +237,10 @@ class Wireless:
             text = f"the driver of {named.name} does not report its channel, so {tuning} is unconfirmed{stays}"
             self._log(text, expected)
         elif self.monitor.tuning != tuning:
-            raise UserError(
-                f"{named.name} accepted {tuning} but is on {self.monitor.tuning}; "
-                "use that channel, or reload the driver and try again"
-            )
+            remedy = "use that channel, or reload the driver and try again"
+            if self.driver.in_place:
+                remedy = "if it misreports that, set monitor mode and the channel with `iw`, and leave --channel out"
+            raise UserError(f"{named.name} accepted {tuning} but is on {self.monitor.tuning}; {remedy}")
 
     def _make_monitor(self) -> int:
         """A separate interface is best: some drivers give damaged frames to no other, and the kernel cleans it up."""
@@ -267,7 +267,8 @@ class Wireless:
                 with contextlib.suppress(OSError):  # it is a monitor already, and must come up again in any case
                     self._kernel.set_kind(named.index, MONITOR)
             self._bring_up(named.index)
-            if tuning:
+            # Only if it has moved: a Realtek driver that we do not know may report a channel that it is not on.
+            if tuning and self._read(named.index).tuning != tuning:
                 with contextlib.suppress(OSError):  # beside a connection, a monitor cannot be tuned and need not be
                     self._tune(named.index, tuning)
 

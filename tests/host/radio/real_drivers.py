@@ -185,7 +185,7 @@ class Cfg80211:
 class Realtek(Cfg80211):
     """Realtek's own code, in a driver that we do not know."""
 
-    name, buffer = "rtl88XXau", 1536
+    name, buffer = "rtl88XXau", 1536 + 512
     index = 0  # a power index that the user set in place of dBm
 
     def add(self, name):
@@ -270,7 +270,14 @@ class Rtl8733bu(Rtl8812eu):
 class Stock8733bu(Rtl8733bu):
     """The same name, as Realtek ships it."""
 
-    mtu, largest_mtu, buffer = 1500, 2312, 1536
+    mtu, largest_mtu, buffer = 1500, 2312, 1536 + 512
+
+
+class Unlisted2023(Stock8733bu):
+    """The same code as the RTL8733BU's and RTL8812EU's, under a name that is not in the table."""
+
+    name = "rtl88x2cu"
+    switch = Rtl8812eu.switch
 
 
 class Ar9271(Cfg80211):
@@ -321,3 +328,30 @@ class Ar9271(Cfg80211):
         if any(len(frame) > 24 + 1560 for frame in frames):
             raise Harm("it stops sending until a reboot")
         return frames
+
+
+class Rtw88(Ar9271):
+    """mac80211 keeps a power and reads it back. The driver never looks at it."""
+
+    name = "rtw_8822bu"
+
+    def set_power(self, dbm):
+        raise Harm("the power is read back and never applied")
+
+
+class Mt7601u(Rtw88):
+    name = "mt7601u"
+
+
+class Mt7921(Ar9271):
+    name = "mt7921u"
+
+    def get_power(self):
+        return 3  # nothing, and what a second chain adds to it
+
+
+class Brcmfmac(Realtek):
+    name = "brcmfmac"
+
+    def switch(self, tap, kind):
+        refuse(errno.EOPNOTSUPP)

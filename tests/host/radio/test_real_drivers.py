@@ -14,13 +14,27 @@ from crelay_tun.host.radio.nl80211 import MONITOR
 from crelay_tun.host.radio.pair import run as pair
 from crelay_tun.host.radio.pair import tester
 from crelay_tun.host.radio.settings import RadioState, Sending
+from crelay_tun.protocol.diagnostics.monitor import AROUND_PACKET
 from crelay_tun.protocol.phy import RATES
 from tests.host.radio.bench import Clock, Rig, asking, isolated
 from tests.host.radio.frames import fcs, heard, marked
-from tests.host.radio.real_drivers import Ar9271, Harm, Realtek, Rtl8733bu, Rtl8812au, Rtl8812eu, Stock8733bu
+from tests.host.radio.real_drivers import (
+    Ar9271,
+    Brcmfmac,
+    Harm,
+    Mt7601u,
+    Mt7921,
+    Realtek,
+    Rtl8733bu,
+    Rtl8812au,
+    Rtl8812eu,
+    Rtw88,
+    Stock8733bu,
+    Unlisted2023,
+)
 from tests.host.radio.test_doctor import run
 
-BODIES = {Rtl8812au: 3839, Rtl8812eu: 3839, Rtl8733bu: 3839, Stock8733bu: 1456, Realtek: 1456, Ar9271: 1560}
+BODIES = {Rtl8812au: 3839, Rtl8812eu: 3839, Rtl8733bu: 3839, Stock8733bu: 1700, Realtek: 1700, Ar9271: 1560}
 EVERY = pytest.mark.parametrize("driver", BODIES)
 
 
@@ -70,7 +84,65 @@ def test_the_name_of_a_mac80211_driver_is_not_enough(boot):
     kernel = boot(Realtek)
     kernel.name = "ath9k"
     with Rig("wlan0", channel="6") as rig:
-        assert (rig.state().interface, rig.usable.max_body) == ("wlan0", 1456)
+        assert (rig.state().interface, rig.usable.max_body) == ("wlan0", 1700)
+
+
+def test_no_default_is_too_short_for_release_0_1_unless_it_was_so_in_release_0_2():
+    """Release 0.1 cannot take a packet in pieces."""
+    every = *drivers.KNOWN, drivers.OTHER_MAC80211, drivers.OTHER
+    assert [each.names for each in every if each.body < 1500 + AROUND_PACKET] == [("ath9k_htc",)]
+
+
+@isolated
+def test_a_max_frame_that_would_overrun_an_unknown_drivers_buffer_is_cut_unless_forced(boot):
+    kernel = boot(Realtek)
+    with Rig("wlan0", "auto", channel="6", max_frame=2280) as rig:
+        assert passes_frames(kernel, rig) and "no frame body over 1700 bytes" in rig.log[-1]
+    with Rig("wlan0", "auto", channel="6", max_frame=2280, force=True) as rig:
+        assert rig.usable.max_body == 2280
+
+
+@isolated
+def test_a_max_frame_for_a_patched_driver_is_not_given_to_a_stock_one_that_replaces_it(boot):
+    kernel = boot(Rtl8812au)
+    with Rig("wlan0", "auto", channel="6", max_frame=3839, force=True) as rig:
+        kernel.unplug()
+        assert not rig.wait().up
+        kernel.__class__ = Realtek
+        kernel.plug("wlan0")
+        assert rig.wait().up and passes_frames(kernel, rig)
+
+
+@pytest.mark.parametrize(("driver", "applied"), [(Rtw88, None), (Mt7601u, None), (Mt7921, 10)])
+@isolated
+def test_mac80211s_word_for_the_power_is_not_taken_where_the_driver_belies_it(boot, driver, applied):
+    kernel = boot(driver)
+    with Rig("wlan0", "auto", channel="6", txpower=10) as rig:
+        assert (rig.wait().up, rig.state().txpower, kernel.dbm, kernel.tuned[0]) == (True, None, applied, 2437)
+        assert ("10 dBm is unconfirmed" if applied else "txpower is not applied") in rig.log[-1]
+    assert kernel.dbm is None
+
+
+@isolated
+def test_doctor_says_that_a_raspberry_pis_driver_refuses_the_switch(boot):
+    kernel = boot(Brcmfmac)
+    before = kernel.looks()
+    result = run("--channel", "6")
+    assert result.exit_code == 1 and "add a monitor interface yourself" in result.output and kernel.looks() == before
+
+
+@isolated
+def test_an_unlisted_driver_that_misreports_its_channel_is_never_tuned_to_that_channel(boot):
+    kernel = boot(Unlisted2023)
+    with pytest.raises(UserError, match="set monitor mode and the channel with `iw`"), Rig("wlan0", channel="6"):
+        pass
+    netdev.set_up("wlan0", False)
+    kernel.switch(kernel.tap, MONITOR)
+    kernel.closed(kernel.tap)  # it has no carrier, so it must be restarted
+    netdev.set_up("wlan0", True)
+    kernel.tuned = 2437, 1, 2437
+    with Rig("wlan0", "auto") as rig:
+        assert passes_frames(kernel, rig) and kernel.tuned[0] == 2437
 
 
 @isolated
