@@ -55,7 +55,7 @@ def test_status_puts_the_cause_first_and_fits_a_screen(ask, daemon):
 
 def test_watch_goes_on_through_a_restart(ask, monkeypatch):
     def vanish(_):
-        monkeypatch.setattr(client, "_dial", lambda address: None)
+        monkeypatch.setattr(client, "_dial", lambda address, seconds: None)
         listings.time.sleep = interrupt
 
     def interrupt(_):

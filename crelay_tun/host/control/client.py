@@ -9,7 +9,7 @@ import os
 import re
 import socket
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,8 @@ from crelay_tun.host.errors import UserError
 PREFIX = "crelay-tun/"
 MAX_REPLY_BYTES = 32 << 20
 WAIT_SECONDS = 15.0
+BUSY_SECONDS = 5  # for a place in a socket's queue of connections
+MOST_WAITING = 256  # sockets that are waited for at once
 MOST_NAMED = 4  # other daemons, in an error
 MAX_SPEED_SECONDS = 60  # each way; a far end allows no more
 
@@ -34,14 +36,19 @@ def connect(interface: str | None = None) -> socket.socket:
     listed = _LISTED.findall(Path("/proc/thread-self/net/unix").read_text(errors="replace"))
     daemons: dict[str, socket.socket] = {}
     strangers = set()
-    for address, name in listed:
-        if interface in (None, name) and name not in daemons and (connection := _dial(address)):
+    wanted = [(address, name) for address, name in listed if interface in (None, name)]
+    for dial in (_dial_at_once, _dial_in_turn):
+        for (_, name), connection in zip(wanted, dial([address for address, _ in wanted]), strict=True):
+            if connection is None:
+                continue
             uid = peer_uid(connection)
-            if uid in (0, os.geteuid()) or uid == _owner(name):
+            if name not in daemons and (uid in (0, os.geteuid()) or uid == _owner(name)):
                 daemons[name] = connection
             else:
                 strangers.add(uid)
                 connection.close()
+        if daemons or not wanted:
+            break
     if len(daemons) == 1:
         return daemons.popitem()[1]
     for connection in daemons.values():
@@ -81,14 +88,30 @@ def peer_uid(connection: socket.socket) -> int:
     return int(uid)
 
 
-def _dial(address: str) -> socket.socket | None:
+def _dial_at_once(addresses: list[str]) -> Iterator[socket.socket | None]:
+    return (_dial(address, 0) for address in addresses)
+
+
+def _dial_in_turn(addresses: list[str]) -> Iterator[socket.socket | None]:
+    """For sockets whose queues another user keeps full. Side by side, since some may be that user's decoys."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(MOST_WAITING) as pool:
+        yield from pool.map(lambda address: _dial(address, BUSY_SECONDS), addresses)
+
+
+def _dial(address: str, seconds: int) -> socket.socket | None:
+    """Only a blocking connect waits its turn at a full queue."""
     connection = socket.socket(socket.AF_UNIX)
-    connection.settimeout(WAIT_SECONDS)
+    connection.setblocking(seconds > 0)
+    # Whole seconds in 64 bits also read rightly as a 32-bit timeval on a little-endian machine.
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, struct.pack("qq", seconds, 0))
     try:
         connection.connect("\0" + address)
     except OSError:
         connection.close()
         return None
+    connection.settimeout(WAIT_SECONDS)
     return connection
 
 

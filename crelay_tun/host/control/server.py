@@ -20,8 +20,8 @@ MAX_REQUEST_BYTES = 1024
 MAX_PROBE_SECONDS = 10.0
 _BASE64 = re.compile("([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}[A-Za-z0-9+/=]=)?")
 
-# A probe keeps its place among the clients until it ends, so probes may take only half of the places.
-_probing = threading.Semaphore(MAX_CLIENTS // 2)
+# A probe keeps its place until it ends, so probes may take only half of the owner's places, and of the others'.
+_probing = {owner: threading.Semaphore(MAX_CLIENTS // 2) for owner in (True, False)}
 
 VIEWS: dict[str, Callable[[Snapshot], dict[str, Any]]] = {
     "status": views.status,
@@ -76,8 +76,12 @@ def _parse(line: bytes) -> dict[str, Any]:
     return request if isinstance(request, dict) else {}
 
 
+def _is_owner(client: socket.socket) -> bool:
+    return peer_uid(client) in (0, os.geteuid())
+
+
 def _require_owner(client: socket.socket, deed: str) -> None:
-    if peer_uid(client) not in (0, os.geteuid()):
+    if not _is_owner(client):
         raise UserError(f"only root and the daemon's own user may {deed}; use sudo")
 
 
@@ -87,12 +91,13 @@ def _answer(request: dict[str, Any], client: socket.socket, daemon: Controlled) 
             with daemon.allowance:
                 return json.dumps(VIEWS[command](daemon.snapshot()))
         case {"command": "probe", "node": int(node), "seconds": float(seconds)} if 0 < seconds <= MAX_PROBE_SECONDS:
-            if not _probing.acquire(blocking=False):
+            probing = _probing[_is_owner(client)]
+            if not probing.acquire(blocking=False):
                 raise UserError("too many pings and traces are waiting for answers; try again in a few seconds")
             try:
                 return json.dumps({"seconds": daemon.probe(node, seconds)})
             finally:
-                _probing.release()
+                probing.release()
         case {"command": "speed", "node": int(node), "seconds": int(whole)} if 0 < whole <= MAX_SPEED_SECONDS:
             _require_owner(client, "load the mesh with a speed test")
             return json.dumps(daemon.diagnostics.speed(node, whole, lambda progress: _tell(client, progress)))

@@ -14,7 +14,7 @@ from crelay_tun.host.control.client import peer_uid
 
 T = TypeVar("T")
 
-MAX_CLIENTS = 16  # of one listener; a newcomer displaces one, so idle connections lock nobody out
+MAX_CLIENTS = 16  # of a listener's owner, and as many of others; a newcomer displaces one, so idle ones lock nobody out
 CLIENT_SECONDS = 10.0  # for one read or write
 CPU_SHARE = 0.2  # of one core, for all work beside the packet loop
 CPU_BURST_SECONDS = 0.25  # that may be spent at once, so that occasional work never waits
@@ -72,6 +72,34 @@ class CpuAllowance:
         self._paid_until = max(self._paid_until, time.monotonic()) + seconds / CPU_SHARE
 
 
+class _Clients:
+    """A displaced client's thread may go on waiting for a while. Nobody waits for it, but it is counted."""
+
+    def __init__(self) -> None:
+        self._served: dict[socket.socket, int | str] = {}  # oldest first, each with its user or host
+        self._threads = 0
+        self._lock = threading.Lock()
+
+    def admit(self, client: socket.socket, who: int | str) -> bool:
+        with self._lock:
+            if self._threads >= 2 * MAX_CLIENTS:
+                return False
+            if len(self._served) >= MAX_CLIENTS:
+                # The oldest connection of whoever has most, so that nobody can end another's speed test.
+                counts = Counter(self._served.values())
+                displaced = max(self._served, key=lambda other: counts[self._served[other]])
+                _hang_up(displaced)
+                del self._served[displaced]
+            self._served[client], self._threads = who, self._threads + 1
+            return True
+
+    def dismiss(self, client: socket.socket) -> None:
+        with self._lock:
+            self._served.pop(client, None)
+            self._threads -= 1
+            client.close()
+
+
 class Listener:
     """Gives each connection to a bound socket a thread of its own."""
 
@@ -79,8 +107,7 @@ class Listener:
         self, bound: socket.socket, serve: Callable[[socket.socket], None], log: Callable[[str, bool], None]
     ) -> None:
         self._socket, self._serve, self._log = bound, serve, log
-        self._clients: dict[socket.socket, int | str] = {}  # oldest first, each with its user or host
-        self._room = threading.Condition()
+        self._owners, self._others = _Clients(), _Clients()
         self._closed = False
         bound.listen(MAX_CLIENTS * 4)
         threading.Thread(target=self._accept, name="listener", daemon=True).start()
@@ -98,23 +125,20 @@ class Listener:
                 time.sleep(0.1)  # closed, or out of descriptors
                 continue
             client.settimeout(CLIENT_SECONDS)
-            with self._room:
-                if len(self._clients) >= MAX_CLIENTS:
-                    _hang_up(self._to_displace())
-                    self._room.wait_for(lambda: len(self._clients) < MAX_CLIENTS)
-                self._clients[client] = peer_uid(client) if client.family == socket.AF_UNIX else address[0]
-            try:
-                threading.Thread(target=self._serve_client, args=(client,), name="client", daemon=True).start()
-            except RuntimeError:  # the system allows no more threads
-                self._dismiss(client)
+            who = peer_uid(client) if client.family == socket.AF_UNIX else address[0]
+            clients = self._owners if who in (0, os.geteuid()) else self._others
+            if not clients.admit(client, who):
+                client.close()
+            else:
+                try:
+                    threading.Thread(
+                        target=self._serve_client, args=(client, clients), name="client", daemon=True
+                    ).start()
+                except RuntimeError:  # the system allows no more threads
+                    clients.dismiss(client)
             time.sleep(0.002)  # a storm of connections must not take the interpreter from the loop
 
-    def _to_displace(self) -> socket.socket:
-        """The oldest connection of whoever has most, so that nobody can end another's speed test."""
-        counts = Counter(self._clients.values())
-        return max(self._clients, key=lambda client: counts[self._clients[client]])
-
-    def _serve_client(self, client: socket.socket) -> None:
+    def _serve_client(self, client: socket.socket, clients: _Clients) -> None:
         try:
             self._serve(client)
         except OSError:
@@ -122,13 +146,7 @@ class Listener:
         except Exception as error:
             self._log(f"cannot answer a client: {error!r}; please report this bug", True)
         finally:
-            self._dismiss(client)
-
-    def _dismiss(self, client: socket.socket) -> None:
-        with self._room:
-            del self._clients[client]
-            client.close()
-            self._room.notify()
+            clients.dismiss(client)
 
 
 def _hang_up(connection: socket.socket) -> None:
