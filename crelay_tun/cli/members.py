@@ -56,6 +56,7 @@ def invite(
     """
     from crelay_tun.host.config import values
     from crelay_tun.host.membership import authority_file
+    from crelay_tun.secure.authority import FIRST_ADDRESS
     from crelay_tun.secure.certificates import Grant
 
     place = "NAME"
@@ -65,18 +66,27 @@ def invite(
         grant = Grant(name, addresses, values.prefixes(announce or []))
     except ValueError as error:
         raise UserError(f"{place}: {error}") from None
+    file = authority or authority_file.default_file()
+    is_new = not os.path.lexists(file)
     if not addresses and not tap:
-        raise UserError("no address is given; add --address 10.77.0.1/24")
+        free = FIRST_ADDRESS if is_new else authority_file.read(file).free_address()
+        raise UserError(f"no address is given; add --address {free or 'IP/LENGTH'}")
     if tap and announce:
         raise UserError("--announce does not work with --tap; leave it out and bridge the networks")
     if node_id is not None and not re.fullmatch("(?!0{16})[0-9a-fA-F]{16}", node_id.strip()):
         raise UserError("--id: give the 16 hex digits that `crelay-tun status --json` shows as the node's id")
-    file = authority or authority_file.default_file()
-    is_new = not os.path.lexists(file)
     made, written = authority_file.invite(file, grant, int(node_id, 16) if node_id else None, output)
     if is_new:
         _say(f"Made the authority of a new mesh in {file}. Keep it secret, and back it up after each change.")
-    for other in (each.grant for each in made.members[:-1]):
+    others = [each.grant for each in made.members[:-1]]
+    for mine in addresses:
+        peers = [each for other in others for each in other.addresses if each.version == mine.version]
+        if peers and not any(mine.ip in each.network and each.ip in mine.network for each in peers):
+            _say(
+                f"Warning: {mine} shares a subnet with no member, such as {peers[0]}, so they have no route to each "
+                f"other. If that is a mistake, revoke {name} and invite it again."
+            )
+    for other in others:
         for own in grant.networks:
             for theirs in (each for each in other.networks if each.overlaps(own) and each.prefixlen and own.prefixlen):
                 _say(f"Note: {own} overlaps {theirs}, which {other.name} may offer.")

@@ -149,6 +149,8 @@ def check(name: options.Name = None, config: options.ConfigFile = None) -> None:
     credentials = Credentials(found)
     own = credentials.invitation
     print(plain(f"{source.file} is valid."))
+    for warning in credentials.warnings:
+        print(plain(f"Warning: {warning}"))
     of_radios: dict[str, object] = {}
     for number, radio in enumerate(found.radios, 1):
         of_radios |= _radio_fields(radio, f" {number}" if len(found.radios) > 1 else "")

@@ -1,5 +1,6 @@
 """The one who invites and revokes: its secret, and its record of what it has signed."""
 
+from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 from typing import Self
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -7,6 +8,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from crelay_tun.secure import certificates
 from crelay_tun.secure.certificates import Certificate, Grant, Invitation, News, NodeKey, Notice, Realm
 from crelay_tun.secure.keys import KEY_BYTES, derive
+
+FIRST_ADDRESS = ip_interface("10.77.0.1/24")  # suggested for a new mesh
 
 
 class Authority:
@@ -20,6 +23,16 @@ class Authority:
     @property
     def members(self) -> list[Certificate]:
         return [each for each in self.issued if not self.news.notice.names(each)]
+
+    def free_address(self) -> IPv4Interface | IPv6Interface | None:
+        """The first in the members' subnets that no invitation has had; None if those are full."""
+        taken = {address.ip for each in self.issued for address in each.grant.addresses}
+        subnets = [address.network for each in self.members for address in each.grant.addresses]
+        for subnet in dict.fromkeys(subnets or [FIRST_ADDRESS.network]):
+            for host in subnet.hosts():
+                if host not in taken:
+                    return ip_interface((host, subnet.prefixlen))
+        return None
 
     def invite(self, node: int, grant: Grant, secret: bytes) -> Invitation:
         """`secret` is the new node's, and random. A ValueError says why not, and what to do."""

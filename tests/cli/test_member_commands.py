@@ -63,7 +63,8 @@ def test_revoking_twice_gives_one_notice_and_members_shows_it(run, mesh):
     [
         ("invite barn --address 10.0.0.9/24 --output x", "member already"),
         ("invite pump --address 10.0.0.2/24", "address of gate"),
-        ("invite pump", "no address"),
+        ("invite pump", "add --address 10.0.0.3/24"),
+        ("invite pump --authority new", "add --address 10.77.0.1/24"),
         ("invite pump --address 10.0.0.9/24 --id 12", "16 hex digits"),
         ("invite pump --address 10.0.0.9/24 --output gate.invite", "exists already"),
         ("invite pump --address 10.0.0.9/24 --output no/such", "cannot write"),
@@ -152,3 +153,47 @@ def test_storing_waits_for_no_slow_card_and_says_done_only_after_the_last_sync(m
     assert ask(news) is None  # it has its name, but the folder is not synced
     card.release()
     assert store(own, news) and syncs == [True, True]
+
+
+def test_invite_warns_of_an_address_that_shares_a_subnet_with_nobody(run, mesh):
+    for name, address, warned in (
+        ("pump", "10.0.0.9/24", False),
+        ("well", "10.0.1.9/24", True),
+        ("shed", "10.0.0.10/32", True),
+        ("mill", "fd00::1/64", False),
+        ("silo", "fd01::1/64", True),
+    ):
+        assert ("shares a subnet with no member" in run("invite", name, "--address", address).out) == warned
+
+
+def test_the_address_that_invite_suggests_was_never_given(run, mesh):
+    run("revoke", "gate")
+    assert "10.0.0.3/24" in run("invite", "pump").error
+    for host in (1, 2):
+        run("invite", f"n{host}", "--address", f"10.9.0.{host}/30", "--authority", "small")
+    assert "IP/LENGTH" in run("invite", "pump", "--authority", "small").error
+
+
+def test_a_file_that_is_far_too_long_is_refused_in_good_grammar(run, mesh):
+    Path("long").write_bytes(b"x" * (files.MAX_BYTES + 1))
+    assert "too large for any invitation" in run("init", "--config", "b.toml", "--invite", "long").error
+
+
+def test_a_state_folder_that_cannot_be_read_is_a_problem(mesh, monkeypatch):
+    Path("loop").symlink_to("loop")  # unlike a mode, this stops root too
+    monkeypatch.setenv("STATE_DIRECTORY", "loop")
+    assert "cannot look for a stored notice in loop" in credentials().problem
+    monkeypatch.setenv("STATE_DIRECTORY", "not-made-yet")
+    assert not credentials().problem
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
+def test_a_key_that_another_user_owns_is_used_with_a_warning_and_one_that_others_can_read_is_refused(run, mesh):
+    assert run("init", "--config", "shared.toml", "--address", "10.0.0.1/24", "--link", "eth0").code == 0
+    for config, file in (("node.toml", "node.invite"), ("shared.toml", "shared.key")):
+        assert "Warning" not in run("check", "--config", config).out
+        os.chown(file, 1234, -1)
+        result = run("check", "--config", config)
+        assert result.code == 0 and "user 1234 owns" in result.out and "chown 0" in result.out
+        os.chmod(file, 0o644)
+        assert "other users can read" in run("check", "--config", config).error

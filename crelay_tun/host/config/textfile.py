@@ -38,7 +38,7 @@ def read_text(path: Path | str, what: str = "file", limit: int = MAX_BYTES, *, s
         cause = getattr(error, "strerror", error)
         raise UserError(f"cannot read the {what} {path}: {cause}; check the path") from None
     if len(data) > limit:
-        raise UserError(f"{path} is over {limit:,} bytes, too large for a {what}; check the path")
+        raise UserError(f"{path} is over {limit:,} bytes, too large for any {what}; check the path")
     try:
         return decode(data)
     except ValueError as error:

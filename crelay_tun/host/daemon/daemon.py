@@ -133,7 +133,7 @@ class Daemon:
             f"{config.interface} is up{links and ' on '}{links} with {addresses}: "
             f"node {settings.name} ({show_id(settings.id)}), key {self._fingerprints()[0]}"
         )
-        for problem in self._host_problems():
+        for problem in (*self._host_problems(), *self._credentials.warnings):
             self._log(problem, True)
         notify("READY=1")
 
@@ -271,7 +271,7 @@ class Daemon:
             uptime=time.monotonic() - self._started,
             metrics=show_endpoint(config.metrics) if config.metrics and self._web_server else None,
             host_problems=(*findings.problems, *self._host_problems()),
-            host_notes=(*self._waiting_for_restart, *findings.notes),
+            host_notes=(*self._waiting_for_restart, *self._credentials.warnings, *findings.notes),
             undelivered=undelivered,
             in_use=in_use,
             overloaded=self._overloaded,

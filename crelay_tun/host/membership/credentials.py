@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import shlex
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
@@ -19,12 +20,26 @@ from crelay_tun.secure.keys import Keyring
 _WRITER = ThreadPoolExecutor(1, "notices")
 
 
+def _foreign_owner(file: Path) -> str:
+    """Only a warning, since releases 0.1 and 0.2 ran with such a file."""
+    try:
+        owner = file.stat().st_uid
+    except OSError:  # reading it will say why
+        return ""
+    if owner in (0, os.geteuid()):
+        return ""
+    remedy = f"sudo chown {os.geteuid()} {shlex.quote(str(file))}"
+    return f"user {owner} owns {file}, and so can read or replace that key; run: {remedy}"
+
+
 class Credentials:
     def __init__(self, config: Config) -> None:
         self.invitation: Invitation | None = None
         self.problem: str | None = None
         self._writing: tuple[News, Future[bool]] | None = None
         first, second = (identity.read_key(at) if at else None for at in (config.key_file, config.second_key_file))
+        secrets = config.key_file, config.second_key_file, config.invitation
+        self.warnings = [warning for file in secrets if file and (warning := _foreign_owner(file))]
         if config.invitation is None:
             assert first
             self.keys = Keyring(first, second)
@@ -37,8 +52,16 @@ class Credentials:
         self._file = Path(given or beside, name)
         for file in dict.fromkeys((self._file, beside / name, Path(identity.STATE_FOLDER, name))):
             try:
-                if os.path.exists(file):
-                    own = own.knowing(files.read(file, files.NOTICE, own.realm.news))
+                os.stat(file)
+                own = own.knowing(files.read(file, files.NOTICE, own.realm.news))
+            except (FileNotFoundError, NotADirectoryError):
+                pass
+            except OSError as error:
+                if file.parent in (self._file.parent, beside):  # the service's folder is closed to other users
+                    self.problem = (
+                        f"cannot look for a stored notice in {file.parent}: {error.strerror}; a revocation may be "
+                        "forgotten, so let the daemon's user into that folder, and reload"
+                    )
             except UserError:  # an unattended node must start; its neighbours will tell it the notice again
                 self.problem = f"the stored notice {file} cannot be read, and a revocation may be forgotten; remove it"
         self.invitation = own
