@@ -4,9 +4,10 @@
 
 veth    TCP and ping over a veth pair with --link, beside wireguard-go over another
 uplink  TCP with --peer through NAT, at 20 Mbit/s with 2% loss and an MTU of 1,400, over a path in user space
+share   one CUBIC transfer through --peer and one beside it, behind queues of 5, 30 and 300 ms
 cable   a cable beside an emulated radio hop is pulled during a transfer, and put back
 
-Takes 3 minutes. Needs Debian's iperf3, iputils-ping, iproute2, wireguard-go and wireguard-tools, and root.
+Takes 5 minutes. Needs Debian's iperf3, iputils-ping, iproute2, wireguard-go and wireguard-tools, and root.
 """
 
 import argparse
@@ -19,6 +20,7 @@ import statistics
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
 from daemon import start_wireguard
@@ -35,11 +37,11 @@ ROUNDS = 3
 PINGS = 100
 
 
-def tcp(source, goal, address, seconds, *flags):
+def tcp(source, goal, address, seconds, *flags, port="5201"):
     """Mbit/s that reached the receiving program."""
-    with goal.spawn("iperf3", "-s", "-1", "--forceflush", stdout=subprocess.PIPE) as server:
+    with goal.spawn("iperf3", "-s", "-1", "-p", port, "--forceflush", stdout=subprocess.PIPE) as server:
         server.stdout.readline()  # it listens
-        result = source.run("iperf3", "-c", address, "-t", str(seconds), "-J", *flags, timeout=seconds + 60)
+        result = source.run("iperf3", "-c", address, "-p", port, "-t", str(seconds), "-J", *flags, timeout=seconds + 60)
         server.kill()
     return json.loads(result.stdout)["end"]["sum_received"]["bits_per_second"] / 1e6
 
@@ -93,22 +95,43 @@ def veth(asked):
     print("  ratios of TCP:", ", ".join(f"{each['crelay-tun'][1] / each['wireguard-go'][1]:.2f}" for each in rounds))
 
 
-def uplink(asked):
-    path, seconds = Path(mbps=20, delay=asked.delay / 1000, loss=0.02, mtu=1400), asked.seconds or 30
+@contextlib.contextmanager
+def peers(path):
     with without_radios() as mesh:
         inside, outside = mesh
         with Uplink(inside, outside, path) as way:
             outside.start("--listen", "4777")
             inside.start("--peer", f"{OUTSIDE}:4777")
             mesh.wait_connected(inside.name, outside.name)
-            mbps = tcp(inside, outside, outside.address, seconds, *asked.tcp)
+            yield inside, outside, way
+
+
+def uplink(asked):
+    delay, seconds = asked.delay or 50, asked.seconds or 30
+    path = Path(mbps=asked.mbps or 20, delay=delay / 1000, loss=0.02, mtu=1400)
+    with peers(path) as (inside, outside, way):
+        mbps = tcp(inside, outside, outside.address, seconds, *asked.tcp)
     fates = way.up.fates
-    print(f"Through NAT, {asked.delay:g} ms each way, 2% lost each way; {seconds} s of TCP from its start")
+    print(f"Through NAT, {delay:g} ms each way, 2% lost each way; {seconds} s of TCP from its start")
     print(f"  {mbps:.1f} Mbit/s, which is {mbps / path.mbps:.2f} of the path's {path.mbps:g}")
     print(
         f"  the path's queue: {1000 * way.up.waited / (fates['carried'] + fates['lost']):.0f} ms on average, "
         f"{fates['overflow'] / fates.total():.1%} overflowed; {way.fragments} IP fragments"
     )
+
+
+def share(asked):
+    mbps, delay, seconds = asked.mbps or 10, asked.delay or 15, asked.seconds or 30
+    print(f"Shares of {mbps:g} Mbit/s, {delay:g} ms each way; {seconds} s of two CUBIC transfers that start together")
+    for queue in asked.queue or (5, 30, 300):
+        path = Path(mbps, delay / 1000, buffer=queue / 1000)
+        with peers(path) as (inside, outside, way), ThreadPoolExecutor() as pool:
+            beside = pool.submit(tcp, inside, outside, OUTSIDE, seconds, "-C", "cubic", port="5202")
+            through = tcp(inside, outside, outside.address, seconds, "-C", "cubic")
+            print(
+                f"  {queue:g} ms of queue: {through / mbps:.2f} through the wire, {beside.result() / mbps:.2f} beside "
+                f"it; {way.up.fates['overflow'] / way.up.fates.total():.1%} overflowed"
+            )
 
 
 def cable(_asked):
@@ -137,14 +160,16 @@ def cable(_asked):
                 print(f"  pulled: stalled {stall:.2f} s; put back: in use after {time.monotonic() - back:.1f} s")
 
 
-PARTS = {"veth": veth, "uplink": uplink, "cable": cable}
+PARTS = {"veth": veth, "uplink": uplink, "share": share, "cable": cable}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", choices=PARTS)
     parser.add_argument("--seconds", type=int, help="of each TCP run")
-    parser.add_argument("--delay", type=float, default=50, help="of the uplink, in ms each way")
+    parser.add_argument("--delay", type=float, help="of the emulated path, in ms each way")
+    parser.add_argument("--mbps", type=float, help="of the emulated path")
+    parser.add_argument("--queue", type=float, action="append", help="for share, in ms; may be repeated")
     parser.add_argument("--congestion", help="TCP's algorithm, if not the system's")
     asked = parser.parse_args()
     asked.tcp = ("-C", asked.congestion) if asked.congestion else ()

@@ -65,7 +65,8 @@ class Node:
 
     def send(self, packet: bytes, now: float) -> None:
         """Take a packet from the host."""
-        self.overlay.send(packet, now)
+        if not (self.settings.tap and self.wires.is_own(packet, now)):
+            self.overlay.send(packet, now)
 
     def receive(
         self, raw: bytes, now: float, signal_dbm: float | None = None, mbps: float | None = None, link: int = 0
@@ -181,8 +182,8 @@ class Node:
         own = self.membership.report(self._discovery.stretch, now)
         return replace(report, members=own, problems=own.problems + report.problems, notes=own.notes + report.notes)
 
-    def _hear_key_message(self, message: bytes, now: float, address: str) -> bytes:
-        return self.membership.hear_wire(message, now, address) if self.membership else b""
+    def _hear_key_message(self, message: bytes, sender: tuple[str, int] | None, now: float) -> bytes:
+        return self.membership.hear_wire(message, sender, now) if self.membership else b""
 
     def _enrol(self, now: float) -> None:
         settings, own = self.settings, self._roster.invitation

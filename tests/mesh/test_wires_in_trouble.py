@@ -1,6 +1,8 @@
 """What users meet with wires, between real daemons: odd devices, names that move, narrow paths, crowds."""
 
 import os
+import subprocess
+import sys
 from dataclasses import replace
 from ipaddress import ip_interface
 
@@ -11,9 +13,10 @@ from crelay_tun.lab.emulated.station import COMMAND, wait_for
 from crelay_tun.lab.emulated.traffic import Download, transfer
 from crelay_tun.lab.emulated.uplink import OUTSIDE, PUBLIC, Path, Uplink
 from crelay_tun.secure.certificates import Grant
+from tests.host.stations import as_user
 from tests.mesh.fixtures import emulate, line, need  # noqa: F401
 from tests.mesh.programs import ask, wait_logged
-from tests.mesh.test_wired_mesh import carries, configure, lay_cable, wires
+from tests.mesh.test_wired_mesh import carries, configure, lay_cable, udp_ports, wires
 
 pytestmark = pytest.mark.heavy
 
@@ -134,6 +137,80 @@ def test_tap_mode_bridges_a_host_over_a_cable_that_is_itself_named_by_its_bridge
     host.configure("eth0", "10.77.0.9/24")
     data = os.urandom(100_000)
     assert transfer(host, b, b.address, data) == data
+
+
+def test_a_peer_takes_a_new_port_when_the_nat_drops_the_replies_to_its_old_one(bare):
+    mesh = bare()
+    a, b = mesh
+    with Uplink(a, b, Path(mbps=4, delay=0.01)) as uplink:
+        b.start("--listen", "4777", wait=False)
+        a.start("--peer", f"{OUTSIDE}:4777")
+        mesh.wait_connected(a.name, b.name)
+        before = udp_ports(a)
+        uplink._inner.clear()  # the way out stays mapped
+        wait_logged(a, "does not answer")
+        is_up(a, f"{OUTSIDE}:4777")
+        assert carries(a, b) and udp_ports(a).isdisjoint(before - {9778, 9779})
+
+
+def test_a_peer_that_only_the_bridged_mesh_leads_to_stays_down_and_is_explained(bare):
+    """br0 [n1] ===== [n2], where the peer's address is the one on n2's TAP device"""
+    mesh = bare()
+    a, b = mesh
+    lay_cable(a, b)
+    b.start("--tap", "--link", "eth0", "--listen", "4777", wait=False)
+    a.start("--tap", "--link", "eth0", "--peer", f"{b.address}:4777", addresses=[])
+    ip(a, "link add br0 up type bridge", "link set crelay0 master br0", f"address add {a.address}/24 dev br0")
+    wait_for(lambda: "through a bridge" in str(ask(a)["problems"]), "the loop to be named", pause=0.5)
+    assert not wires(a)[f"{b.address}:4777"] and carries(a, b)
+
+
+def test_a_peer_on_a_bridge_that_holds_the_tap_but_has_its_own_port_comes_up(bare):
+    mesh = bare()
+    a, b = mesh
+    lay_cable(a, b)
+    b.configure("eth0", "192.0.2.2/24")
+    b.start("--tap", "--listen", "4777", wait=False)
+    a.start("--tap", "--peer", "192.0.2.2:4777", addresses=[])
+    ip(a, "link add br0 up type bridge", "link set crelay0 master br0", "link set eth0 master br0")
+    ip(a, "address add 192.0.2.1/24 dev br0")
+    is_up(a, "192.0.2.2:4777")
+
+
+CROWD = """
+import contextlib, json, socket, sys, time
+from pathlib import Path
+from crelay_tun.host.control.client import _LISTED
+((address, _),) = _LISTED.findall(Path("/proc/net/unix").read_text())
+held, until = [], time.monotonic() + 20
+while time.monotonic() < until:
+    held = [*held[-300:], each := socket.socket(socket.AF_UNIX)]
+    with contextlib.suppress(OSError):
+        each.connect("\\0" + address)
+        each.sendall(json.dumps({"command": "probe", "node": int(sys.argv[1]), "seconds": 10.0}).encode() + b"\\n")
+    if len(held) == 200:
+        print("full", flush=True)
+"""
+
+
+def test_root_gets_in_while_another_user_keeps_probes_waiting_on_the_control_socket(bare):
+    need("setpriv")
+    mesh = bare()
+    a, b = mesh
+    lay_cable(a, b)
+    mesh.start("--link", "eth0")
+    mesh.wait_connected(a.name, b.name)
+    silent = int(ask(b)["node"]["id"], 16)
+    ip(b, "link set eth0 down")  # n1 keeps its only route for a while
+    with a.spawn(*as_user(1234), sys.executable, "-c", CROWD, str(silent), stdout=subprocess.PIPE) as crowd:
+        try:
+            assert crowd.stdout.readline() == "full\n"
+            assert a.json("status")["node"]
+            a.cli("down")
+            assert a.daemon.wait() == 0
+            a.daemon = None
+        finally:
+            crowd.kill()
 
 
 def star(hub, others):

@@ -18,6 +18,7 @@ from crelay_tun.protocol.udp.transport import GROUP, GROUP_PORT, LINK, LINK_PORT
 HEADERS_BYTES = 48  # IPv6 and UDP
 LEAST_MTU, MAX_MTU = 1280, 9000  # Linux takes IPv6 off a device with less
 ADDRESS_LOOKS = 3  # of a second each, in which the kernel may still be checking a new link-local address
+REOPEN_SECONDS = 10.0  # with no answer, after which a peer takes a new port: a NAT's mapping of the old may be dead
 _SIOCGIFMTU = 0x8921
 
 
@@ -109,10 +110,15 @@ class LinkTransport(HostTransport):
 class PeerTransport(HostTransport):
     def __init__(self, peer: HostPort, wake: Callable[[], None]) -> None:
         super().__init__(Transport(PEER, str(peer)))
-        self._peer = peer
+        self._peer, self._reopen_at = peer, 0.0
         self._name = None if peer.address else ResolvedName(peer.host, wake)
 
     def look(self, up: bool, now: float) -> None:
+        if up or not self.sockets:
+            self._reopen_at = now + REOPEN_SECONDS
+        elif now >= self._reopen_at:
+            self.close()
+            self._reopen_at = now + REOPEN_SECONDS
         if self._name and not up:
             self._name.refresh(now)
         hosts = self._name.addresses if self._name else (self._peer.host,)

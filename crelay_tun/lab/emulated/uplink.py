@@ -2,7 +2,7 @@
 
     inside, 192.168.9.2 --- NAT, 198.51.100.1 --- delay, loss, rate, MTU --- outside, 203.0.113.1
 
-It carries UDP over IPv4. A packet over its MTU vanishes with no ICMP, as where that is filtered.
+It carries UDP over IPv4, and TCP without NAT. A packet over its MTU vanishes with no ICMP, as where that is filtered.
 """
 
 import contextlib
@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 from crelay_tun.lab.emulated.background import Background
 from crelay_tun.lab.emulated.host import Host
-from crelay_tun.protocol.endpoint.headers import UDP, checksum
+from crelay_tun.protocol.endpoint.headers import TCP, UDP, checksum
 
 DEVICE = "wan0"
 INSIDE, PUBLIC, OUTSIDE = "192.168.9.2", "198.51.100.1", "203.0.113.1"
@@ -100,6 +100,8 @@ class Uplink(Background):
                         os.write(end, queue.popleft()[1])
 
     def _translate(self, packet: bytes, outward: bool) -> bytes:
+        if len(packet) >= 40 and packet[0] == 0x45 and packet[9] == TCP:
+            return packet
         if len(packet) < 28 or packet[0] != 0x45 or packet[9] != UDP:
             return b""
         if int.from_bytes(packet[6:8]) & 0x3FFF:

@@ -34,6 +34,10 @@ FOREIGN_SECONDS: Final = 60.0  # without frames under an unknown key, after whic
 REPLY_GROWTH: Final = 1.2  # of the time between answers to one request, up to URGENT_SECONDS: it may be a recording
 MAX_TIMED: Final = 512  # requests, and as many senders of adverts, whose last answer is remembered
 
+# Where an answer goes: an IP address and a port, or a radio's name and zero. Each has its own rate limits, so whoever
+# uses one up has made this node answer that very place.
+Sender = tuple[str, int]
+
 _HEAD: Final = Struct(">BHHQ")  # kind, the notice's serial, and the sender's number and id (a reply: the requester's)
 _HANDSHAKE_BYTES: Final = DH_BYTES + 16
 
@@ -52,8 +56,8 @@ class KeyExchange:
         self._roster, self._take, self._rng, self._entropy = roster, take, rng, entropy
         self._interval, self._advertised_at = SOON, now
         self._tell_until = self._foreign_at = -math.inf
-        self._answered: dict[tuple[int, str | None], float] = {}  # by kind and address: on a wire only the sender hears
-        self._replied: dict[tuple[bytes, bool], tuple[float, float]] = {}  # when it last was, and the gap to keep
+        self._answered: dict[tuple[int, str], float] = {}  # by kind, and IP address or radio
+        self._replied: dict[tuple[bytes, Sender], tuple[float, float]] = {}  # when it last was, and the gap to keep
         self._noise: Initiator | None = None
         self._request = b""
 
@@ -80,10 +84,10 @@ class KeyExchange:
         self._interval = min(longest, GROWTH * self._interval)
         return [self._advert(own, now), request] if request else [self._advert(own, now)]
 
-    def hear(self, own: Invitation, message: bytes, address: str | None, now: float) -> bytes | None:
+    def hear(self, own: Invitation, message: bytes, sender: Sender | None, now: float) -> bytes | None:
         """The answer, which may be empty. None if the message is not from a node that was ever invited.
 
-        `address` is the sender's on a wire, and None on a radio.
+        With no `sender` it may be a replay: it gets no answer, and uses up no rate limit.
         """
         body = message[:-TAG_BYTES]
         if len(body) < _HEAD.size or not compare_digest(own.realm.bootstrap.frame_tag(body), message[-TAG_BYTES:]):
@@ -91,9 +95,9 @@ class KeyExchange:
         kind, serial, number, node = _HEAD.unpack_from(body)
         try:
             if kind == ADVERT:
-                return self._hear_advert(own, serial, number, node, body[_HEAD.size :], address, now)
-            if kind == REQUEST and serial == own.news.notice.serial and own.news.whole:
-                return self._hear_request(own, body, address is not None, now)
+                return self._hear_advert(own, serial, number, node, body[_HEAD.size :], sender, now)
+            if kind == REQUEST and sender and serial == own.news.notice.serial and own.news.whole:
+                return self._hear_request(own, body, sender, now)
             if kind == REPLY and node == own.certificate.id and self._noise:
                 news = News(own.news.notice, self._noise.finish(body[_HEAD.size :])[0])
                 if news.whole:
@@ -103,7 +107,7 @@ class KeyExchange:
         return b""
 
     def _hear_advert(
-        self, own: Invitation, serial: int, number: int, node: int, raw: bytes, address: str | None, now: float
+        self, own: Invitation, serial: int, number: int, node: int, raw: bytes, sender: Sender | None, now: float
     ) -> bytes:
         if raw and serial >= own.news.notice.serial and raw != own.news.notice.raw:
             self._take(News(own.realm.notice(raw), own.news.secret), now)
@@ -113,20 +117,22 @@ class KeyExchange:
             self._roster.refuse_revoked(node, now)
         if serial < notice.serial:
             self._tell_until = now + TELL_SECONDS
+        if sender is None:
+            return b""
         if serial == notice.serial:
             answer = self._own_request(own)
         else:
             answer = b"" if raw and serial > notice.serial else self._advert(own, now)
-        if not answer or now - self._answered.get((answer[0], address), -math.inf) < SOON:
+        if not answer or now - self._answered.get((answer[0], sender[0]), -math.inf) < SOON:
             return b""
-        self._answered[answer[0], address] = now
+        self._answered[answer[0], sender[0]] = now
         if len(self._answered) > MAX_TIMED:
             del self._answered[next(iter(self._answered))]
         return answer
 
-    def _hear_request(self, own: Invitation, body: bytes, wired: bool, now: float) -> bytes:
+    def _hear_request(self, own: Invitation, body: bytes, sender: Sender, now: float) -> bytes:
         first = body[_HEAD.size : _HEAD.size + _HANDSHAKE_BYTES]
-        at, gap = self._replied.get((first, wired), (-math.inf, SOON / 2))
+        at, gap = self._replied.get((first, sender), (-math.inf, SOON / 2))
         if now < at + gap:
             return b""
         certificate = own.realm.certificate(body[_HEAD.size + _HANDSHAKE_BYTES : -SIGNATURE_BYTES])
@@ -135,7 +141,7 @@ class KeyExchange:
         if own.news.notice.names(certificate):
             self._roster.refuse_revoked(certificate.id, now)
             return b""
-        self._replied[first, wired] = now, min(URGENT_SECONDS, REPLY_GROWTH * gap)
+        self._replied[first, sender] = now, min(URGENT_SECONDS, REPLY_GROWTH * gap)
         if len(self._replied) > MAX_TIMED:
             del self._replied[next(iter(self._replied))]
         statics = Statics(None, certificate.static)

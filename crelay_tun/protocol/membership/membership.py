@@ -8,7 +8,7 @@ from typing import Final
 
 from crelay_tun.coding import envelope
 from crelay_tun.protocol.format.constants import VERSION
-from crelay_tun.protocol.membership.key_exchange import KeyExchange
+from crelay_tun.protocol.membership.key_exchange import KeyExchange, Sender
 from crelay_tun.protocol.membership.key_rotation import KeyRotation
 from crelay_tun.protocol.membership.roster import Roster
 from crelay_tun.protocol.report import Event, MembersReport
@@ -120,7 +120,7 @@ class Membership:
             return False
         attempt = 0
         while found := envelope.unwrap(raw, attempt, True):
-            answer = self._exchange.hear(self.own, found[1], None, now)
+            answer = self._exchange.hear(self.own, found[1], (f"radio {radio}", 0), now)
             if answer is not None:
                 if answer:
                     self._queue(radio, answer, now + JITTER * self._rng.random())
@@ -128,8 +128,8 @@ class Membership:
             attempt += 1
         return name == own
 
-    def hear_wire(self, message: bytes, now: float, address: str = "") -> bytes:
-        return self._exchange.hear(self.own, message, address, now) or b""
+    def hear_wire(self, message: bytes, sender: Sender | None, now: float) -> bytes:
+        return self._exchange.hear(self.own, message, sender, now) or b""
 
     def note_foreign(self, frames: int, now: float) -> None:
         """How many frames under unknown keys have been heard so far."""

@@ -37,6 +37,7 @@ RESERVE_PACKETS: Final = 8
 RESERVE_PACKET_BYTES: Final = 350  # a DHCP message
 
 MAX_ORIGINS: Final = 1024
+UNSIGNED_SECONDS: Final = 30.0  # for which a counter that any member could have forged counts; no copy is that late
 MAX_HELD: Final = 32  # broadcasts that wait for a tree
 HOLD_SECONDS: Final = 2.0
 
@@ -46,7 +47,8 @@ MAX_SIGNED: Final = MAX_PACKET - TAG_BYTES - OVERHEAD_BYTES - _HEADER.size - SIG
 
 class Broadcaster:
     def __init__(self, me: int, roster: Roster, mesh: MeshView, endpoint: Endpoint, counters: Counters) -> None:
-        self.windows: dict[tuple[int, int], ReplayWindow] = {}  # by origin and boot id, the longest silent first
+        # By origin, boot id and whether signed, the longest silent first; each with when it last admitted one.
+        self.windows: dict[tuple[int, int, bool], tuple[ReplayWindow, float]] = {}
         self.held: deque[tuple[float, bytes, tuple[int, ...]]] = deque()
         self.waiting: deque[tuple[float, int, bytes, Datagram | None]] = deque()
         self.deadline = inf
@@ -94,11 +96,15 @@ class Broadcaster:
         if not (self._genuine(origin, boot, message) if signed else self._roster.shared):
             self._dropped["wrong_source"] += 1
             return None
-        window = self.windows.pop((origin, boot), None) or ReplayWindow()
-        self.windows[origin, boot] = window
+        key = origin, boot, signed
+        window, admitted_at = self.windows.pop(key) if key in self.windows else (ReplayWindow(), now)
+        if not signed and now - admitted_at > UNSIGNED_SECONDS:
+            window = ReplayWindow()
+        new = origin != self._me and window.admit(counter)
+        self.windows[key] = window, now if new else admitted_at
         if len(self.windows) > MAX_ORIGINS:
             self._evict_window()
-        if origin == self._me or not window.admit(counter):
+        if not new:
             self._dropped["duplicate"] += 1
             return None
         self._pass_on(message, (peer, origin), now)
@@ -108,7 +114,7 @@ class Broadcaster:
 
     def _evict_window(self) -> None:
         """Evict from the origin with the most windows. Otherwise a member could evict another's, and then replay."""
-        counts = Counter([origin for origin, _ in self.windows])
+        counts = Counter([origin for origin, _, _ in self.windows])
         most = max(counts.values())
         del self.windows[next(key for key in self.windows if counts[key[0]] == most)]
 

@@ -18,6 +18,10 @@ MAX_NODES = 300
 SMALL: Final = 16  # nodes, up to which nothing is slowed; also the hellos a second in any larger mesh
 LIFETIME: Final = 1800  # seconds, in a small mesh; release 0.1 keeps nothing longer
 LONGEST_LIFETIME: Final = 0xFFFF
+# Nothing can supersede the last sequence number, and a forger may bring it about. So such a link state only flushes
+# the older ones, and its origin starts again from zero, as in OSPF (RFC 2328, section 12.1.6).
+LAST_SEQUENCE: Final = 0xFFFFFFFF
+FLUSH_SECONDS: Final = 10  # its lifetime
 GOOD: Final = 0.7  # erasure ratio below which a link's coming or going changes the mesh's shape
 MAKE_WAY: Final = 60.0  # seconds for which a new link state is kept in a full table, though no route leads to it
 
@@ -119,7 +123,7 @@ class Database:
             if known is None and self.room <= 0:
                 self.refused = now
             elif lifetime:
-                self.install(state, lifetime, now)
+                self.install(state, min(lifetime, FLUSH_SECONDS) if state.sequence == LAST_SEQUENCE else lifetime, now)
         return None
 
     def announcement_of(self, node: int, now: float, introduce: bool = True) -> bytes:

@@ -11,7 +11,7 @@ from crelay_tun.protocol.format.linkstate import LinkState, Port
 from crelay_tun.protocol.membership.roster import Roster
 from crelay_tun.protocol.neighbours.table import Neighbour
 from crelay_tun.protocol.phy import RATES
-from crelay_tun.protocol.routing.database import LIFETIME, Database
+from crelay_tun.protocol.routing.database import LAST_SEQUENCE, LIFETIME, Database
 from crelay_tun.protocol.routing.legs import weight
 from crelay_tun.protocol.settings import DEFAULT_BODY, Settings
 from crelay_tun.protocol.view import Member, Reception, Wired
@@ -99,10 +99,10 @@ class OwnLinkState:
         """Continue the sequence numbers of this node's link state from before a restart, as OSPF does."""
         if self._roster.invitation and self._roster.proves_twin(former, self._boot):
             self.twin_seen = now
-        if former.sequence >= self._sequence:
+        if self._sequence <= former.sequence < LAST_SEQUENCE:  # the last one soon expires by itself
             # Summaries compare only numbers, so two nodes with one id and one number would not notice each other.
             leap = self._rng.randrange(TWIN_LEAP) if self._overtaken > 1 else 0
-            self._sequence = min(former.sequence + leap, 0xFFFFFFFE)
+            self._sequence = min(former.sequence + leap, LAST_SEQUENCE - 1)
             self._overtaken += not self._must_send  # copies of one old state count once
             self._must_send, self._superseded = True, former.member.boot
             if self._overtaken > 3 and not self._roster.invitation:  # with node keys, any member could fake this
@@ -134,6 +134,10 @@ class OwnLinkState:
         self._must_send |= wires.keys() != self._wires
         # A lost wire or radio stalls traffic, so it is advertised at once. Its return waits, which damps flapping.
         cut = bool(self._sent_wires.keys() - wires.keys() or self._sent_ports - self._ports.keys())
+        for label in wires.keys() - self._wires:
+            far = self._database.labelled.get(label)
+            if far is None or far.member.id not in reachable:  # with no other way there, nothing is gained by waiting
+                self._gap = LEAST_GAP
         if since < self._gap * (1.0 if self._must_send else stretch) and not cut:
             return
         usable = [
@@ -155,7 +159,7 @@ class OwnLinkState:
         elif not self._has_turn(heard, listed, wires, since, now):
             return
         listed = {key: self._steadied(key, link) for key, link in listed.items()}
-        self._sequence = min(self._sequence + 1, 0xFFFFFFFF)
+        self._sequence = self._sequence + 1 & LAST_SEQUENCE
         self._wires = set(wires)
         room = min([linkstate.MAX_BYTES, *[port.body - HEADROOM for port in self._ports.values()]])
         while len(value := self._write(heard, listed, wires)) > room and (listed or wires):
@@ -167,7 +171,7 @@ class OwnLinkState:
             self._renewal = self._rng.uniform(1, 2) / 3  # or nodes that started together would renew together
             # Short backoffs are rare, so the first node's link state arrives before a second node would send.
             self._backoff = max(0.0, 1 + math.log(1 - self._rng.random(), len(self._database.states)))
-        self._sent, self._sent_at, self._must_send = listed, now, False
+        self._sent, self._sent_at, self._must_send = listed, now, self._sequence == LAST_SEQUENCE
         self._sent_wires, self._sent_ports = wires, set(self._ports)
 
     def _write(self, heard: dict[Key, Heard], links: dict[Key, Reception], wires: dict[int, Wired]) -> bytes:

@@ -1,180 +1,151 @@
-"""How fast to send: at the rate that the path has been seen to deliver, after BBR. Loss alone slows nothing.
+"""How much a wire may send: CUBIC (RFC 9438), with the recovery periods and the pacing of RFC 9002, section 7.
 
-Time goes in rounds, of a round trip at least. A new wire speeds up until its rate stops growing. From then on it
-repeats a cycle: one round faster, to see whether there is more; one slower, to empty the queue that this made; and
-some at the measured rate. A window bounds what is under way, and with it the queue in a slow uplink.
+A wire so takes the share of one TCP connection. CUBIC alone would fill a deep queue, and leave a lossy path idle. Two
+rules cover those cases. Their ideas are CDG's (Hayes and Armitage, 2011), but they go by the queue's length:
+
+- A standing queue starts a backoff, which is undone if it has no effect: see delay_backoff.py.
+- Where losses often come with no queue, the path loses at random. A loss then lowers the window only by what stands
+  in the queue.
 """
 
 from collections import deque
 from math import inf
 from typing import Final
 
+from crelay_tun.protocol.udp.cubic import BETA, INITIAL_WINDOW, LEAST_WINDOW, SEGMENT, Cubic
+from crelay_tun.protocol.udp.delay_backoff import DelayBackoff
 from crelay_tun.protocol.udp.loss_detection import SentDatagram
+from crelay_tun.protocol.udp.pacing import Pacing
+from crelay_tun.protocol.udp.path_delay import PathDelay
 
-START, PROBE, DRAIN, CRUISE = 0, 1, 2, 3
-GAINS = (2.9, 1.25, 0.75, 1.0)  # times the measured rate, in each of those phases
-START_ROUNDS: Final = 3  # without a quarter more, which end the start
-CHOKED_DELAY, CHOKED_LOSS = 1.5, 0.4  # one such round is enough with this much delay, or loss for each byte delivered
-QUEUE_DELAY: Final = 1.125  # times the path's delay, from which a queue is forming
-CRUISE_ROUNDS: Final = 6
-MOST_DRAIN_ROUNDS: Final = 6
-GROWTH: Final = 1.12  # a probe that finds this much more is repeated at once
-RATE_ROUNDS: Final = 12  # the rate is the best of so many, which span a whole cycle
 LEAST_ROUND: Final = 0.01  # seconds; over less, the hosts' batching decides what seems to be delivered
-MOST_DRY: Final = 0.2  # share of a round with nothing to send, beyond which it does not show the path's limit
-STALE_SECONDS: Final = 120.0  # after which a rate that was not tested again may have grown by any amount
-DELAY_SECONDS: Final = 10.0  # the path's own delay is the least round trip in one to two such spans
+RESTART_SECONDS: Final = 5.0  # for which the window went unused, after which slow start begins again
+IDLE_BYTES: Final = 4 * SEGMENT  # in flight, up to which a wire makes no queue worth the name
+QUEUE_SECONDS: Final = 0.02  # of standing queue, or a datagram's time, that start a backoff. It leaves half
+SETTLE_TRIPS: Final = 4  # with no backoff after an overflow: others' reductions would pass for its effect
 
-FULL: Final = 1400  # bytes of a typical datagram
-FIRST_WINDOW: Final = 24 * FULL  # TCP's first ten packets, with their seals and their copies
-LOADED: Final = 20 * FULL  # bytes in a round from which its delay counts: a lone datagram may be late for any reason
-LEAST_WINDOW: Final = 4 * FULL
-LEAST_RATE: Final = 2000.0  # bytes a second
-HOST_SECONDS: Final = 0.012  # that the window allows for the two hosts' batches and delayed acknowledgements
-BURST_SECONDS: Final = 0.002  # of sending, at once after a pause
-LATE_SECONDS: Final = 0.01  # that are made up for when the host wakes late
-LATE_TRIPS: Final = 0.5  # or so much of a round trip: what is not made up lowers the measured rate, round after round
-STEP_SECONDS: Final = 0.001  # between wakings, at least
-MOST_MADE_UP: Final = 0.2  # of random loss; with more, the slower round might no longer be below the path's rate
-GENTLE_MEMORY: Final = 400  # datagrams over which random loss is taken
+RECENT_DATAGRAMS: Final = 64  # over which the next two are taken
+OVERLOAD: Final = 0.05  # loss from which a queue may be full all the time
+MOST_LOSS: Final = 0.25  # beyond which loss is congestion even with no queue, as at a policer
+
+RATE_ROUNDS: Final = 12  # the rate is the best of so many
+STALE_SECONDS: Final = 120.0  # after which a rate that was not tested again may have grown by any amount
+
+
+class _Round:
+    """It ends when a datagram that was sent after its start is acknowledged."""
+
+    def __init__(self, sent_from: float, in_flight: int, now: float) -> None:
+        self.began, self.sent_from = now, sent_from
+        self.delivered, self.peak = 0, in_flight  # bytes
+        self.least = inf  # round trip
+        self.has_loss = False
 
 
 class CongestionControl:
     def __init__(self, round_trip: float, now: float) -> None:
-        self.rate = 0.0  # bytes a second that the bottleneck passes, with those that are then lost at random
-        self.delay = self._next_delay = round_trip
-        self.gentle = False  # a loss just now is not caused by congestion
-        self._delay_until = now + DELAY_SECONDS
-        self._phase, self._rounds = START, 0
-        self._flat = 0  # rounds since the rate grew
-        self._mark = 0.0  # the rate with which growth is compared
-        self._samples: deque[float] = deque(maxlen=RATE_ROUNDS)
-        self._filled_at = -inf
-        self._began = self._sent_from = now  # the round, and the sending of what is acknowledged in it
-        self._delivered = self._lost = 0
-        self._least = inf  # round trip in this round
-        self._queueing = False  # by the latest round trip
-        self._dry, self._dry_since, self._was_full = 0.0, now, False
-        self._gentle_ended = self._gentle_lost = 0.0
-        self._credit, self._credit_at = float(LEAST_WINDOW), now
-        self._sending, self._window = 0.0, 0
-        self._adjust()
+        self.delay = PathDelay(round_trip, now)
+        self.cross_delay = 0.0  # seconds of queue that other traffic keeps on the path
+        self.rate = self.latest_rate = 0.0  # bytes a second delivered: at best, and in the last round
+        self._cubic, self._backoff, self._pacing = Cubic(float(INITIAL_WINDOW)), DelayBackoff(), Pacing(now)
+        self._round, self._last = _Round(now, 0, now), _Round(now, 0, now)
+        self._rates: deque[float] = deque(maxlen=RATE_ROUNDS)
+        self._round_trip = round_trip  # smoothed
+        self._acknowledged_at = self._limited_at = now
+        self._filled_at = self._reduced_at = -inf
+        self._recent_loss = 0.0
+        self._overflowed = False  # a loss has shown the path's limit since slow start
 
     @property
-    def has_room(self) -> bool:
-        """Whether a spare datagram would keep no other waiting, here or on the path, as far as is known."""
-        return not self._queueing and (self._dry_since != inf or self._phase == START)
+    def window(self) -> float:
+        return min(self._cubic.window, self._backoff.limit)
 
     def is_measured(self, now: float) -> bool:
-        return self._phase != START and now - self._filled_at < STALE_SECONDS
+        """Whether `rate` is known to be the path's limit."""
+        return now - self._filled_at < STALE_SECONDS
 
     def allowance(self, in_flight: int, now: float) -> int:
-        """The bytes that may be sent now, with so many under way. One datagram may overdraw it."""
-        seconds = max(LATE_SECONDS, LATE_TRIPS * self.delay) if self._dry_since == inf else BURST_SECONDS
-        most = max(float(LEAST_WINDOW), self._credit, seconds * self._sending)
-        self._credit = min(most, self._credit + (now - self._credit_at) * self._sending)
-        self._credit_at = now
-        return min(int(self._credit), self._window - in_flight)
+        """The bytes that may be sent now. One datagram may overdraw it."""
+        self._pacing.follow(self.window, self._round_trip, self._cubic.slow_start)
+        return int(min(self._pacing.allowance(in_flight, now), self.window - in_flight))
 
-    def spend(self, size: int, dry: bool, now: float) -> None:
-        """`dry` says that nothing more waits to be sent."""
-        self._credit -= size
-        if self._dry_since != inf:
-            self._dry += now - self._dry_since
-        self._dry_since = now if dry else inf
+    def sent(self, size: int, in_flight: int, more: bool) -> None:
+        """`more` says that more waits to be sent."""
+        self._pacing.spend(size, more and in_flight < self.window)
+        self._round.peak = max(self._round.peak, in_flight)
 
     def free_at(self, in_flight: int) -> float:
         """When there will be an allowance again, unless that takes an acknowledgement."""
-        if in_flight >= self._window:
-            return inf
-        return self._credit_at + max(STEP_SECONDS, (1 - self._credit) / self._sending)
+        return inf if self.window - in_flight < 1 else self._pacing.free_at
 
-    def arrived(self, datagrams: list[SentDatagram], round_trip: float, in_flight: int, now: float) -> None:
-        for datagram in datagrams:
-            self._delivered += datagram.size
-            if datagram.gentle:
-                self._gentle_ended += 1
-        self.delay, self._next_delay = min(self.delay, round_trip), min(self._next_delay, round_trip)
-        self._least = min(self._least, round_trip)
-        if now >= self._delay_until:
-            self.delay, self._next_delay, self._delay_until = self._next_delay, round_trip, now + DELAY_SECONDS
-        sent, self._queueing = datagrams[-1].at, round_trip > QUEUE_DELAY * self.delay + HOST_SECONDS
-        if sent >= self._began and now - self._began >= LEAST_ROUND:
-            self._end_round(sent, in_flight, now)
-        elif self._phase == DRAIN and in_flight <= self.rate * (self.delay + BURST_SECONDS):
-            # The queue is gone, so the rest of a slower round would leave the path idle.
-            self._sending, self.gentle = max(self.rate, LEAST_RATE), False
-        elif self._phase == START:
-            self._adjust()
+    def arrived(self, arrived: list[SentDatagram], latest: float, smoothed: float, in_flight: int, now: float) -> None:
+        """With the latest and the smoothed round trip."""
+        size, sent, current = 0, arrived[-1].at, self._round
+        for datagram in arrived:
+            size += datagram.size
+            self._recent_loss -= self._recent_loss / RECENT_DATAGRAMS
+        current.delivered, current.least = current.delivered + size, min(current.least, latest)
+        self.delay.add(latest, arrived[-1].size, self._peak() <= IDLE_BYTES, now)
+        if self._is_limited():
+            self._limited_at = now
+            if sent > self._reduced_at and self._backoff.limit == inf:
+                probing = not self._overflowed or self._is_lossy()
+                self._cubic.grow(size, min(smoothed, now - self._acknowledged_at), smoothed, probing)
+            if self._cubic.slow_start and latest > self.delay.loaded + 2 * QUEUE_SECONDS:
+                self._backoff.hold(self._used(), 2, now)  # the queue would double before the round ends
+        elif now - self._limited_at > RESTART_SECONDS:
+            self._cubic = Cubic(float(max(INITIAL_WINDOW, 2 * self._peak())))
+            self._limited_at, self._overflowed = now, False
+        self._acknowledged_at, self._round_trip = now, smoothed
+        if sent >= current.began and now - current.began >= LEAST_ROUND:
+            # Acknowledgements can bunch up, but nothing is delivered faster than it was sent.
+            self._end_round(current.delivered / max(now - current.began, sent - current.sent_from), now)
+            self._last, self._round = current, _Round(sent, in_flight, now)
 
-    def lost(self, datagram: SentDatagram) -> None:
-        self._lost += datagram.size
-        if datagram.gentle:
-            self._gentle_ended += 1
-            self._gentle_lost += 1
+    def lost(self, datagram: SentDatagram, now: float) -> None:
+        self._recent_loss += (1 - self._recent_loss) / RECENT_DATAGRAMS
+        if datagram.at <= self._reduced_at:
+            return  # one reduction for each round trip
+        if not self._round.has_loss:
+            self._round.has_loss = True
+            self.delay.note_loss(self._recent_loss >= OVERLOAD)
+        factor = BETA
+        if self._is_lossy():
+            factor = max(BETA, self.delay.unqueued / min(self.delay.recent, self._round.least, self._last.least))
+        if factor < 1 and (self._is_limited() or self._peak() > INITIAL_WINDOW):
+            self._cubic.reduce(self._used(), factor * self._used())
+            self._reduced_at, self._overflowed = now, True
+            self._backoff.end(now + SETTLE_TRIPS * self._round_trip if factor == BETA else now)
 
-    def _end_round(self, sent: float, in_flight: int, now: float) -> None:
-        passed = min(float(self._delivered + self._lost), self._delivered * self._make_up())
-        # Acknowledgements can bunch up, but nothing is delivered faster than it was sent.
-        sample = passed / max(now - self._began, sent - self._sent_from)
-        self.spend(0, self._dry_since != inf, now)
-        full = self._dry < MOST_DRY * (now - self._began)
-        telling = full and self._was_full  # what this round saw acknowledged, the one before had sent
-        if self._phase != START and not self.is_measured(now):
-            self._enter(START)
-        if telling or sample > self.rate:
-            self._samples.append(sample)
-            self.rate = max(self._samples)
-        loaded = telling or self._delivered >= LOADED
-        levelled = self._phase == START and self._flat >= 2  # TCP that paces itself fills the path, but never our queue
-        standing = loaded and self._least > (QUEUE_DELAY if levelled else CHOKED_DELAY) * self.delay + HOST_SECONDS
-        choked = standing or (telling and self._lost > CHOKED_LOSS * self._delivered)
-        if telling or choked:
-            self._filled_at = now
-        self._advance(full, telling, choked, in_flight)
-        self._lost, self._least = 0, inf
-        self._began, self._sent_from, self._delivered, self._dry, self._was_full = now, sent, 0, 0.0, full
-        if self._gentle_ended > GENTLE_MEMORY:
-            self._gentle_ended, self._gentle_lost = self._gentle_ended / 2, self._gentle_lost / 2
-        self._adjust()
+    def _end_round(self, rate: float, now: float) -> None:
+        standing, target, backoff = self._round.least, max(QUEUE_SECONDS, SEGMENT / rate), self._backoff
+        queued = standing > self.delay.loaded + target and self._peak() > IDLE_BYTES
+        filled = queued or (self._is_limited() and not self._cubic.slow_start)
+        self.latest_rate, self._filled_at = rate, now if filled else self._filled_at
+        if filled or rate > self.rate:
+            self._rates.append(rate)
+            self.rate = max(self._rates)
+            self.delay.note_rate(rate)
+        enough = rate * (self.delay.loaded + target / 2)
+        if backoff.end_round(standing, queued, self._used(), enough, rate, now):
+            self._cubic.reduce(backoff.before, backoff.limit)
+            self._reduced_at = now
+            backoff.end(now)
+            if queued:  # the rest is likely to be this wire's own too
+                backoff.lower(self._cubic.window, enough, rate)
+        self.cross_delay = standing - self.delay.least if queued and backoff.sees_others else 0.0
 
-    def _advance(self, full: bool, telling: bool, choked: bool, in_flight: int) -> None:
-        self._rounds += telling or self._phase != START
-        self._flat += 1
-        queued = in_flight > max(LEAST_WINDOW, self.rate * (self.delay + HOST_SECONDS / 2))
-        if self._phase == START:
-            if self.rate > GAINS[PROBE] * self._mark:
-                self._mark, self._rounds, self._flat = self.rate, 0, 0
-            elif choked or self._rounds >= START_ROUNDS:
-                self._mark = self.rate
-                self._enter(DRAIN)
-        elif self._phase == PROBE:
-            self.gentle = full
-            self._enter(DRAIN if full or queued else CRUISE)
-        elif self._phase == DRAIN:
-            if not queued or self._rounds >= MOST_DRAIN_ROUNDS:
-                self._enter(PROBE if self.rate > GROWTH * self._mark else CRUISE)
-        elif self._rounds >= CRUISE_ROUNDS:
-            self._enter(PROBE)
+    def _is_lossy(self) -> bool:
+        return self.delay.loses_at_random and self._recent_loss < MOST_LOSS
 
-    def _enter(self, phase: int) -> None:
-        self._phase, self._rounds = phase, 0
-        self.gentle = self.gentle and phase == DRAIN
-        if phase == PROBE:
-            self._mark = self.rate
+    def _peak(self) -> int:
+        """The most bytes in flight of late."""
+        return max(self._round.peak, self._last.peak)
 
-    def _make_up(self) -> float:
-        """The bytes that must be sent for each that is delivered, by random loss alone."""
-        return 1 / (1 - min(MOST_MADE_UP, self._gentle_lost / max(self._gentle_ended, GENTLE_MEMORY / 10)))
+    def _used(self) -> float:
+        return min(self._cubic.window, float(self._peak()))
 
-    def _adjust(self) -> None:
-        rate = max(self.rate, LEAST_RATE)
-        if self._phase == START:
-            self._sending = GAINS[START] * max(rate, FIRST_WINDOW / max(self.delay, STEP_SECONDS))
-            if self._queueing and self.rate > 0:  # it would overflow before the round ends
-                self._sending = GAINS[PROBE] * rate
-            trips = 3 if self._flat < 2 else 2  # a faster round shows in the rate only two rounds later
-            self._window = FIRST_WINDOW + max(self._delivered, int(rate * (trips * self.delay + HOST_SECONDS)))
-        else:
-            self._sending = GAINS[self._phase] * rate
-            self._window = max(LEAST_WINDOW, int(rate * (2 * self.delay + HOST_SECONDS)))
+    def _is_limited(self) -> bool:
+        """Whether the window is what limits the sender (RFC 9002, section 7.8)."""
+        peak = self._peak()
+        return (2 * peak if self._cubic.slow_start else peak + LEAST_WINDOW) >= self.window

@@ -43,14 +43,8 @@ FIRST_TIMINGS: Final = 6  # round trips timed soon on a new path: the first may 
 FIRST_IDLE: Final = 0.05  # seconds between those
 SILENT_PING: Final = 0.5  # seconds between pings from then on
 
-# All that follows a lost chunk waits a round trip for it, and TCP takes such waits for a full queue: a few at its start
-# can keep it slow for many seconds. So on a long, lossy path a short chunk repeats the one before it. And while the
-# wire has room, a lost chunk goes again twice, as do the new ones of a transfer's start and of its thin direction.
+# All that follows a lost chunk waits a round trip for it. So on a long, lossy path a short chunk repeats the last.
 LONG: Final = 0.01  # seconds of round trip
-TOO_LOSSY: Final = 0.06  # for sending a lost chunk twice to be worth its bytes
-MOST_SPARE: Final = 128_000.0  # bytes that may go twice. All new ones use it up, so a transfer soon has none
-SPARE_RATE: Final = 4000.0  # bytes a second by which that grows again
-SPARE_SHARE: Final = 1 / 16  # and of those received: more than TCP's acknowledgements of them
 
 # Every datagram costs its headers, and is one more to lose. So on a long path, a busy bulk lane lets a part-filled one
 # wait for the next packet, and lets an acknowledgement wait for the next datagram.
@@ -87,7 +81,6 @@ class Connection:
         self.mtu = PathMtu(longest, now)
         self._ping_at, self._pings = now + idle, 0
         self._untimed = FIRST_TIMINGS
-        self._spare, self._spare_at = MOST_SPARE, now
         self._fill_until = inf  # while the bulk lane's last bytes wait for more
 
     @property
@@ -117,7 +110,6 @@ class Connection:
         except InvalidTag:
             return -1
         self.bytes_received += len(datagram)
-        self._spare += SPARE_SHARE * len(datagram)
         self.deadline = now
         at = self._read_ack(plain, now) if plain[0] & ACK else 1
         kind = plain[0] & ~ACK
@@ -150,11 +142,11 @@ class Connection:
         in_flight, allowed = recovery.in_flight, min(MAX_BATCH, congestion.allowance(recovery.in_flight, now))
         if now >= self._ping_at:
             self._ping(datagrams, now)
-        busy = congestion.delay > LONG and in_flight > BUSY_DATAGRAMS * self.mtu.size
+        busy = congestion.delay.least > LONG and in_flight > BUSY_DATAGRAMS * self.mtu.size
         self._send_chunks(URGENT, in_flight + allowed, False, datagrams, now)
         filling = self._send_chunks(BULK, in_flight + allowed, busy, datagrams, now)
         more = more or self.send_streams[URGENT].waiting or (self.send_streams[BULK].waiting and not filling)
-        congestion.spend(recovery.in_flight - in_flight, not more, now)
+        congestion.sent(recovery.in_flight - in_flight, recovery.in_flight, more)
         if recovery.in_flight > in_flight and self.asked_at == inf:
             self.asked_at, self._ping_at = now, now + recovery.timeout
         ack_at = self._received.due + (FILL_SECONDS if busy else 0.0)
@@ -186,9 +178,9 @@ class Connection:
 
     def _send_chunks(self, lane: int, limit: int, fill: bool, datagrams: list[bytes], now: float) -> bool:
         """With `fill`, the last bytes may wait for more. Says whether they do."""
-        send_stream, recovery, gentle = self.send_streams[lane], self.recovery, self.congestion.gentle
+        send_stream, recovery = self.send_streams[lane], self.recovery
         room = self.mtu.size - SEAL_BYTES - CHUNK_BYTES
-        repeat = recovery.loss > LOSSY and self.congestion.delay > LONG
+        repeat = recovery.loss > LOSSY and self.congestion.delay.least > LONG
         while recovery.in_flight < limit and send_stream.waiting:
             if fill and not send_stream.lost and send_stream.written - send_stream.sent < room:
                 self._fill_until = min(self._fill_until, now + FILL_SECONDS)
@@ -202,25 +194,15 @@ class Connection:
                 break
             if sent == send_stream.sent:
                 self.resent += 1
-            else:
-                self._fill_until = inf if lane == BULK else self._fill_until
-                if self.congestion.delay > LONG and self._may_copy(send_stream.sent - sent, now):
-                    send_stream.lose(offset, chunk)
+            elif lane == BULK:
+                self._fill_until = inf
             if ack:
                 head = bytes([ACK | CHUNK + lane]) + ack + (offset & MASK).to_bytes(4)
             else:
                 head = _chunk(CHUNK + lane, offset & MASK)
-            recovery.add(
-                SentDatagram(self._number, now, len(head) + len(chunk) + SEAL_BYTES, lane, offset, chunk, gentle)
-            )
+            recovery.add(SentDatagram(self._number, now, len(head) + len(chunk) + SEAL_BYTES, lane, offset, chunk))
             datagrams.append(self._seal(head + chunk))
         return False
-
-    def _may_copy(self, size: int, now: float) -> bool:
-        """Whether these new bytes go twice."""
-        spare = min(MOST_SPARE, self._spare + SPARE_RATE * (now - self._spare_at)) - size
-        self._spare, self._spare_at = max(-MOST_SPARE / 16, spare), now
-        return spare > 0 and self.congestion.has_room and not self.recovery.is_clean
 
     def _ping(self, datagrams: list[bytes], now: float) -> None:
         """Pings are short, so they show which datagrams were lost even where the path's MTU has shrunk."""
@@ -234,17 +216,16 @@ class Connection:
             self._pings += 1
             if self._pings == 1 and (oldest := recovery.oldest()) and oldest.chunk:
                 self.send_streams[oldest.lane].lose(oldest.offset, oldest.chunk)  # a tail loss probe
-        recovery.add(SentDatagram(self._number, now, SEAL_BYTES + 1, URGENT, 0, b"", False))
+        recovery.add(SentDatagram(self._number, now, SEAL_BYTES + 1, URGENT, 0, b""))
         datagrams.append(self._seal(bytes([PING])))
 
     def _resend_lost(self, now: float) -> None:
-        longest, twice = 0, self.recovery.loss < TOO_LOSSY and self.congestion.delay > LONG
+        longest = 0
         for datagram in self.recovery.lost(now):
-            self.congestion.lost(datagram)
+            self.congestion.lost(datagram, now)
             longest = max(longest, datagram.size)
             if datagram.chunk:
-                for _ in range(2 if twice and (datagram.lane == URGENT or self.congestion.has_room) else 1):
-                    self.send_streams[datagram.lane].lose(datagram.offset, datagram.chunk)
+                self.send_streams[datagram.lane].lose(datagram.offset, datagram.chunk)
         self.mtu.lost(longest, self.recovery.timeout, now)
 
     def _write_ack(self, now: float) -> bytes:
@@ -271,7 +252,7 @@ class Connection:
         if arrived:
             if self.silent:
                 self.moved(now)
-            self.congestion.arrived(arrived, recovery.latest, recovery.in_flight, now)
+            self.congestion.arrived(arrived, recovery.latest, recovery.round_trip, recovery.in_flight, now)
             self.silent, self._pings = False, 0
             self.asked_at = now if recovery.in_flight else inf
             self._untimed = max(0, self._untimed - 1)

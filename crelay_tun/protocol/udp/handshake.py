@@ -42,8 +42,7 @@ class WireGreeting:
     node: int
     boot: int
     transport_id: int  # the sender's
-    count: int
-    milliseconds: int  # since 1970
+    stamp: tuple[int, int]  # see freshness.py
     index: int  # the sender's name for the session
 
 
@@ -74,7 +73,7 @@ class _Attempt:
 
 def _parse(data: bytes) -> WireGreeting:
     node, boot, transport_id, count, milliseconds, index = _GREETING.unpack_from(data)
-    return WireGreeting(node, boot, transport_id, count, milliseconds, index & 0xFFFFFF)
+    return WireGreeting(node, boot, transport_id, (count, milliseconds), index & 0xFFFFFF)
 
 
 def wrap(kind: int, key: MeshKey, nonce: bytes, plain: bytes) -> bytes:
@@ -99,7 +98,6 @@ class Handshakes:
         self.keys = keys
         self.attempts: dict[int, _Attempt] = {}  # by index
         self._node, self._freshness, self._entropy = node, freshness, entropy
-        self._count = 0
 
     def use(self, keys: Keyring) -> None:
         self.keys = keys
@@ -162,6 +160,6 @@ class Handshakes:
         return WireSession(_parse(payload), attempt.key, index, sending, receiving, *path, attempt.at, True)
 
     def _greeting(self, transport_id: int, index: int, now: float) -> bytes:
-        self.boot, self._count = self.boot or int.from_bytes(self._entropy(8), "big"), self._count + 1
-        milliseconds = self._freshness.stamp(now)
-        return _GREETING.pack(self._node, self.boot, transport_id, self._count & 0xFFFFFFFF, milliseconds, index)
+        self.boot = self.boot or int.from_bytes(self._entropy(8), "big")
+        count, milliseconds = self._freshness.stamp(now)
+        return _GREETING.pack(self._node, self.boot, transport_id, count, milliseconds, index)

@@ -1,7 +1,8 @@
 """Key messages on wires. They need no session, and are stamped as initiations are, so that a replay is not answered.
 
-A revoked node can read and write them too. So a sender uses another name for each address that it writes to, and
-nobody elsewhere can use up that name's counts. The stamp decides only whether to answer: a notice is always taken.
+The stamp decides only whether to answer: a notice or a key is taken from any copy. A revoked node can forge stamps for
+ever. So a sender has another name towards each address, and changes it while it has no wire there: a forged count
+then harms only where the forger can read the traffic, and only while it does.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,10 @@ from crelay_tun.protocol.udp.freshness import Freshness
 from crelay_tun.protocol.udp.handshake import NONCE_BYTES, unwrap, wrap
 from crelay_tun.protocol.udp.transport import KEY_MESSAGE, Address
 
-Handler = Callable[[bytes, float, str], bytes]  # takes a message, the time and the sender's host; gives any answer
+# Takes a message, its sender unless it must get no answer, and the time. Gives the answer, which may be empty.
+Handler = Callable[[bytes, tuple[str, int] | None, float], bytes]
+
+RENAME_EVERY: Final = 16  # messages to all: enough for a series, which a wrong clock needs
 
 _STAMP: Final = Struct("!QIQ")  # the sender's name, a count, and milliseconds since 1970
 
@@ -22,21 +26,27 @@ _STAMP: Final = Struct("!QIQ")  # the sender's name, a count, and milliseconds s
 class KeyMessages:
     def __init__(self, roster: Roster, hear: Handler, freshness: Freshness, entropy: Callable[[int], bytes]) -> None:
         self._roster, self._hear, self._freshness, self._entropy = roster, hear, freshness, entropy
-        self._secret, self._count = b"", 0
+        self._secret, self._announced = b"", 0
 
-    def write(self, message: bytes, transport_id: int, address: Address, now: float) -> list[bytes]:
+    def count_announcement(self) -> None:
+        """A message is about to go to every neighbour."""
+        self._announced += 1
+
+    def write(self, message: bytes, transport_id: int, address: Address, wired: bool, now: float) -> list[bytes]:
+        """`wired` says that a working wire leads to the address."""
         if (own := self._roster.invitation) is None or not message:
             return []
-        self._secret, self._count = self._secret or self._entropy(16), self._count + 1
-        name = blake2b(f"{transport_id} {address[0]} {address[1]}".encode(), key=self._secret, digest_size=8).digest()
-        stamp = _STAMP.pack(int.from_bytes(name, "big"), self._count & 0xFFFFFFFF, self._freshness.stamp(now))
-        return [wrap(KEY_MESSAGE, own.realm.bootstrap, self._entropy(NONCE_BYTES), stamp + message)]
+        self._secret = self._secret or self._entropy(16)
+        scope = transport_id, address[0], address[1], None if wired else self._announced // RENAME_EVERY
+        name = int.from_bytes(blake2b(repr(scope).encode(), key=self._secret, digest_size=8).digest(), "big")
+        count, milliseconds = self._freshness.stamp(now)
+        plain = _STAMP.pack(name, count, milliseconds) + message
+        return [wrap(KEY_MESSAGE, own.realm.bootstrap, self._entropy(NONCE_BYTES), plain)]
 
-    def answer(self, datagram: bytes, transport_id: int, address: Address, now: float) -> list[bytes]:
+    def answer(self, datagram: bytes, address: Address, now: float) -> bytes:
         own = self._roster.invitation
         if own is None or len(plain := unwrap(datagram, own.realm.bootstrap)) < _STAMP.size:
-            return []
+            return b""
         name, count, milliseconds = _STAMP.unpack_from(plain)
-        fresh = self._freshness.admit((name, 0), count, milliseconds, True, now)
-        answer = self._hear(plain[_STAMP.size :], now, address[0])
-        return self.write(answer, transport_id, address, now) if fresh else []
+        fresh = self._freshness.admit(own.realm.bootstrap, (name, 0), (count, milliseconds), True, now)
+        return self._hear(plain[_STAMP.size :], (address[0], address[1]) if fresh else None, now)

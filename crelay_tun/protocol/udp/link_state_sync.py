@@ -32,7 +32,7 @@ class LinkStateSync:
         """About so many bytes of link states."""
         database, told = self._database, list[bytes]()
         for node, state in database.states.items():
-            if self._known.get(node, b"") < state.body:
+            if self._known.get(node) != state.body:
                 if wanted <= 0:
                     return told
                 self._known[node] = state.body

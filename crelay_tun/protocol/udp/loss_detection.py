@@ -15,14 +15,13 @@ LOSS_MEMORY: Final = 1000  # datagrams over which the loss is taken
 
 
 class SentDatagram:
-    def __init__(self, number: int, at: float, size: int, lane: int, offset: int, chunk: bytes, gentle: bool) -> None:
+    def __init__(self, number: int, at: float, size: int, lane: int, offset: int, chunk: bytes) -> None:
         self.number: Final = number
         self.at: Final = at
         self.size: Final = size
         self.lane: Final = lane
         self.offset: Final = offset
         self.chunk: Final = chunk  # empty in a ping
-        self.gentle: Final = gentle  # sent well below the path's rate
 
 
 def covers(edges: list[int], number: int) -> bool:
@@ -53,11 +52,6 @@ class LossDetection:
     @property
     def loss(self) -> float:
         return self._lost / max(self._ended, LOSS_MEMORY / 20)
-
-    @property
-    def is_clean(self) -> bool:
-        """Whether enough has been sent to say that next to nothing is lost."""
-        return self._ended > LOSS_MEMORY / 4 and self.loss <= LOSSY
 
     def oldest(self) -> SentDatagram | None:
         return self._unacknowledged[0] if self._unacknowledged else None

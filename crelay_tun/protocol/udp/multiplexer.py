@@ -193,9 +193,12 @@ class Multiplexer:
             elif (flow := lane.receiving) is None or not 0 < head <= MAX_PACKET:
                 raise Malformed("a packet of no flow, or of an impossible length")
             else:
-                switch.arrive(flow, wire_way(self.label), value, now)
                 if flow[1] != me:
                     self._theirs.use(flow, 1, now)
+                    if self._discovery.roster.invitation and flow[0][0] not in self._discovery.database.labelled:
+                        self._counters.dropped["revoked"] += 1  # only a member's link state is kept
+                        continue
+                switch.arrive(flow, wire_way(self.label), value, now)
         lane.rest = data[at:]
 
     def _hear(self, lane: _Lane, number: int, kind: int, value: bytes, now: float) -> None:

@@ -5,7 +5,7 @@ from typing import Final
 
 from crelay_tun.protocol.udp.loss_detection import SentDatagram, covers
 
-LEAST: Final = 512  # bytes of UDP payload that every path takes
+LEAST: Final = 256  # bytes of UDP payload from which the search starts: room for the longest acknowledgement and data
 LIKELY: Final = (1232, 1452)  # what IPv6 guarantees, and IPv6 over Ethernet
 CLOSE: Final = 4  # bytes from the limit at which the search ends
 MAX_FAILURES: Final = 3  # times that a size must fail in a row, since probes get lost like anything else
@@ -23,6 +23,11 @@ class PathMtu:
         self._failures = 0
         self._probes: dict[int, int] = {}  # sizes, by number
         self._losses, self._shortest_lost, self._losing_since = 0, 0, now
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the search has found a limit."""
+        return self._failures >= MAX_FAILURES and self._ceiling - self.size <= CLOSE
 
     def probes(self, timeout: float, now: float) -> list[int]:
         """The sizes to try, when that is due."""

@@ -19,6 +19,10 @@ LINK_RATE: Final = 100e6 / 8  # bytes a second, assumed until traffic has filled
 PEER_RATE: Final = 20e6 / 8
 FULL_RECORD: Final = 1526  # bytes of a sealed full packet in the stream
 LEAST_ROUND_TRIP: Final = 1e-5
+RENEW_SECONDS: Final = 3600.0  # after which the initiator starts a new handshake
+EXPIRE_SECONDS: Final = RENEW_SECONDS + 180  # and after which it ends the session
+USUAL_DATAGRAM: Final = 512  # bytes that any sound path takes
+MOST_LOSS: Final = 0.5  # beyond which a wire that still answers is a problem
 
 
 class Wire:
@@ -47,6 +51,27 @@ class Wire:
         ends = self.session.transport_id, self.node, self.session.remote.transport_id
         return ends == (transport_id, remote.node, remote.transport_id)
 
+    def needs_renewal(self, now: float) -> bool:
+        return now - self.session.began >= RENEW_SECONDS or self.connection.needs_renewal
+
+    def is_expired(self, now: float) -> bool:
+        """Not at the responder, since an initiator of release 0.2 renews no session by its age."""
+        return self.session.initiator and now - self.session.began >= EXPIRE_SECONDS
+
+    def problem(self) -> str:
+        connection = self.connection
+        if connection.mtu.is_settled and connection.mtu.size < USUAL_DATAGRAM:
+            return (
+                f"the path to {self._where()} drops UDP datagrams of over {connection.mtu.size} bytes, so the wire is "
+                "slow or carries nothing; look for a small MTU or a filter on that path"
+            )
+        if connection.recovery.loss > MOST_LOSS and not connection.silent:
+            return (
+                f"the wire to {self._where()} loses most datagrams; "
+                "look for an overloaded link, a small MTU or a filter on that path"
+            )
+        return ""
+
     def silence(self, now: float) -> float:
         """Seconds for which it has left everything unanswered."""
         return 0.0 if self.connection.asked_at == inf else now - self.connection.asked_at
@@ -68,22 +93,23 @@ class Wire:
 
     def send(self, flows: list[Flow], now: float) -> list[bytes]:
         connection = self.connection
-        more = self.multiplexer.write(flows, connection.allowance(now), connection.congestion.delay, now)
+        more = self.multiplexer.write(flows, connection.allowance(now), connection.congestion.delay.least, now)
         return connection.send(more, now)
 
     def price(self, now: float) -> Wired:
         connection = self.connection
         share = 1 - (SEAL_BYTES + CHUNK_BYTES) / connection.mtu.size
         seconds = FULL_RECORD / share / self._rate(now)
-        return Wired(seconds, connection.congestion.delay, connection.recovery.loss, self._transport.name)
+        delay = connection.congestion.delay.least + connection.congestion.cross_delay
+        return Wired(seconds, delay, connection.recovery.loss, self._transport.name)
 
     def report(self, carries: bool, now: float) -> WireReport:
-        connection, (host, port, _) = self.connection, self.address
+        connection = self.connection
         return WireReport(
             self._transport.kind,
             self._transport.name,
             self.node,
-            f"[{host}]:{port}" if ":" in host else f"{host}:{port}",
+            self._where(),
             "silent" if connection.silent else "up" if carries else "standby",
             8e-6 * self._rate(now),
             connection.congestion.is_measured(now),
@@ -95,7 +121,13 @@ class Wire:
             connection.resent,
         )
 
+    def _where(self) -> str:
+        host, port, _ = self.address
+        return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
     def _rate(self, now: float) -> float:
         congestion = self.connection.congestion
         assumed = LINK_RATE if self._transport.kind == LINK else PEER_RATE
+        if self.connection.recovery.loss > MOST_LOSS:  # whatever it carried before
+            return max(1.0, congestion.latest_rate)
         return max(congestion.rate, 1.0 if congestion.is_measured(now) else assumed)

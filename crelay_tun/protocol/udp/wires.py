@@ -1,9 +1,11 @@
 """Every wire of a node. It is given datagrams and the time, and leaves those to be sent in `outbox`."""
 
 from collections.abc import Callable
+from ipaddress import ip_address
 from math import inf
 from typing import Final
 
+from crelay_tun.protocol.endpoint.headers import UDP, ip_start, transport
 from crelay_tun.protocol.format.announcements import Malformed
 from crelay_tun.protocol.format.linkstate import MAX_WIRED
 from crelay_tun.protocol.report import Counters
@@ -25,9 +27,10 @@ MAX_WIRES: Final = 128
 MAX_PENDING: Final = 64  # responses that await their first datagram; the oldest makes way
 MAX_OUTBOX: Final = 1024  # between two polls; beyond it initiations go unanswered
 SWEEP_SECONDS: Final = 0.5
-GREET_SECONDS: Final = 1.0  # between beacons, and between initiations
+BEACON_SECONDS: Final = 1.0  # between beacons, and between initiations that renew a working wire
+EAGER_SECONDS: Final = 0.5  # between a peer's first initiations
 EAGER_ATTEMPTS: Final = 10
-SLOW_GREET_SECONDS: Final = 4.0  # between the initiations after those
+SLOW_SECONDS: Final = 2.0  # between the later ones: a wrong clock needs a series of them within 10 s
 END_SECONDS: Final = 30.0  # of silence, after which a wire is forgotten
 RETIRE_SECONDS: Final = 3.0  # for which a wire outlives its mesh key, while it shakes hands under the next
 DOWN_SECONDS: Final = 5.0  # without a neighbour, after which a link or a peer is a problem
@@ -42,6 +45,7 @@ class _TransportState:
         self.wires: list[Wire] = []
         self.greet_at = self.up_at = now
         self.attempts = 0  # since it last had a wire
+        self.looped_at = -inf  # when one of its datagrams last came to the TAP device
         self.foreign_at = self.own_at = self.twin_at = -inf  # when it last heard another key, this node, and a clone
 
     @property
@@ -63,7 +67,7 @@ class Wires:
         self.outbox: list[Datagrams] = []  # the host drains it
         self.deadline = inf
         self.busy_until = -inf
-        self.freshness = Freshness(now)
+        self.freshness = Freshness()
         self._id = settings.id
         self._discovery, self._switch, self._counters = discovery, switch, counters
         self._entropy = entropy
@@ -76,6 +80,7 @@ class Wires:
         self._sweep_at = self._retire_at = inf
         self._changed = False  # which wires could carry packets
         self._full_at = -inf
+        self.reconfigure(settings.keys, now)
 
     def configure(self, transports: dict[int, Transport], now: float) -> None:
         """A transport keeps its id, and with it its wires, for as long as it is the same link, peer or listener."""
@@ -91,6 +96,11 @@ class Wires:
         self._sweep_at = self.deadline = now
 
     def reconfigure(self, keys: Keyring, now: float) -> None:
+        """Follow the keys in use, and who is revoked."""
+        roster = self._discovery.roster
+        self.freshness.use([*keys.accepted, *([roster.invitation.realm.bootstrap] if roster.invitation else [])], now)
+        if any(wire.node in roster.revoked for wire in self._wires):
+            self._sweep_at = self.deadline = now
         if keys != self._handshakes.keys:
             self._handshakes.use(keys)
             self._retire_at = min(self._retire_at, now + RETIRE_SECONDS)
@@ -113,10 +123,27 @@ class Wires:
 
     def send_key_message(self, message: bytes, now: float) -> None:
         """Send it to every neighbour that there may be, with or without a session."""
+        self._key_messages.count_announcement()
         for state in self.transports.values():
             connected = state.spec.kind == LISTEN or (state.spec.kind == PEER and state.is_up)
             for address in [wire.address for wire in state.wires] if connected else list(state.spec.targets):
-                self.outbox.append((state.id, address, self._key_messages.write(message, state.id, address, now)))
+                self._send_key_message(message, state, address, now)
+
+    def is_own(self, frame: bytes, now: float) -> bool:
+        """Whether an Ethernet frame holds a datagram for the far end of a wire, which must not enter the mesh."""
+        start = ip_start(frame)
+        protocol, at = transport(frame, start) if start >= 0 else (-1, -1)
+        if protocol != UDP or not 0 <= at < len(frame) - 8 or not BEACON <= frame[at + 8] <= kinds.KEY_MESSAGE:
+            return False
+        packed = frame[start + 16 : start + 20] if frame[start] >> 4 == 4 else frame[start + 24 : start + 40]
+        goal = str(ip_address(packed)), frame[at + 2] << 8 | frame[at + 3]
+        ends = [(wire.session.transport_id, wire.address) for wire in self._indexed.values()]
+        ends += [(state.id, target) for state in self.transports.values() for target in state.spec.targets]
+        for transport_id, address in ends:
+            if (address[0].partition("%")[0], address[1]) == goal:
+                self.transports[transport_id].looped_at = now
+                return True
+        return False
 
     def deliver(self, now: float) -> None:
         """Hand what has come to the switch and the router."""
@@ -168,27 +195,32 @@ class Wires:
         }
 
     def problems(self, now: float) -> list[str]:
-        if now - self._full_at > SIGN_SECONDS and len(self._choice.chosen) <= MAX_WIRED:
-            return []
-        return [
-            f"this node can use {MAX_WIRED} neighbours over {MAX_WIRES} wires, and has more; "
-            "let some nodes join through another"
-        ]
+        problems = [problem for wire in self._wires if (problem := wire.problem())]
+        if now - self._full_at <= SIGN_SECONDS or len(self._choice.chosen) > MAX_WIRED:
+            problems.append(
+                f"this node can use {MAX_WIRED} neighbours over {MAX_WIRES} wires, and has more; "
+                "let some nodes join through another"
+            )
+        return problems
 
     def tables(self) -> dict[str, tuple[int, int]]:
         return {
             "wires": (len(self._wires), MAX_WIRES),
             "pending_wires": (len(self._indexed) - len(self._wires), MAX_PENDING),
-            "wire_callers": (len(self.freshness.senders), MAX_SENDERS),
+            "wire_callers": (self.freshness.senders, MAX_SENDERS),
         }
+
+    def _send_key_message(self, message: bytes, state: _TransportState, address: Address, now: float) -> None:
+        wired = any(wire.address == address and not wire.connection.silent for wire in state.wires)
+        if datagrams := self._key_messages.write(message, state.id, address, wired, now):
+            self.outbox.append((state.id, address, datagrams))
 
     def _receive_sessionless(self, state: _TransportState, address: Address, datagram: bytes, now: float) -> None:
         kind = datagram[0]
         if kind == kinds.KEY_MESSAGE:
-            if answers := self._key_messages.answer(datagram, state.id, address, now):
-                self.outbox.append((state.id, address, answers))
+            self._send_key_message(self._key_messages.answer(datagram, address, now), state, address, now)
         elif kind == kinds.RESPONSE:
-            if session := self._handshakes.finish(datagram, state.id):
+            if (session := self._handshakes.finish(datagram, state.id)) and not self._refuses(session.remote.node, now):
                 self._adopt(self._new_wire(session, state.spec, now), now)
         elif (kind == kinds.INITIATION and state.spec.kind != PEER) or (kind == BEACON and state.spec.kind == LINK):
             self._receive_greeting(state, address, datagram, now)
@@ -205,11 +237,12 @@ class Wires:
         working = [wire for wire in self._wires if wire.node == remote.node and not wire.connection.silent]
         # While the sender has a working wire under another boot id, a wrong time marks a recording.
         any_clock = all(wire.session.remote.boot == remote.boot for wire in working)
-        sender = remote.boot, remote.transport_id
-        if not self.freshness.admit(sender, remote.count, remote.milliseconds, any_clock, now):
+        if not self.freshness.admit(key, (remote.boot, remote.transport_id), remote.stamp, any_clock, now):
             return
         if remote.node == self._id:
             state.twin_at = now
+        elif self._refuses(remote.node, now):
+            return
         elif datagram[0] == BEACON:
             joined = any(wire.joins(state.id, remote) and wire.session.remote.boot == remote.boot for wire in working)
             if not joined and self._id < remote.node:  # of two nodes on a link, the lower id initiates
@@ -219,6 +252,12 @@ class Wires:
             self._new_wire(answer[1], state.spec, now)
             if len(self._indexed) - len(self._wires) > MAX_PENDING:
                 self._end(next(wire for wire in self._indexed.values() if wire.pending), False, now)
+
+    def _refuses(self, node: int, now: float) -> bool:
+        revoked = node in self._discovery.roster.revoked
+        if revoked:
+            self._discovery.roster.refuse_revoked(node, now)
+        return revoked
 
     def _initiate(self, state: _TransportState, address: Address, now: float) -> None:
         self.outbox.append((state.id, address, [self._handshakes.initiate(state.id, address, self._free_index(), now)]))
@@ -265,22 +304,26 @@ class Wires:
             wire.multiplexer.sweep(now)
             if now - wire.session.began > ATTEMPT_SECONDS if wire.pending else wire.silence(now) > END_SECONDS:
                 self._end(wire, False, now)
-            elif now >= self._retire_at and wire.session.key not in self._handshakes.keys.accepted:
+            elif (
+                wire.is_expired(now)
+                or wire.node in self._discovery.roster.revoked
+                or (now >= self._retire_at and wire.session.key not in self._handshakes.keys.accepted)
+            ):
                 self._end(wire, True, now)
         if all(wire.session.key in self._handshakes.keys.accepted for wire in self._indexed.values()):
             self._retire_at = inf
         for state in self.transports.values():
             if state.is_up:
-                state.up_at = now
+                state.up_at, state.attempts = now, 0
             if now >= state.greet_at:
                 self._greet(state, now)
 
     def _greet(self, state: _TransportState, now: float) -> None:
-        gap = GREET_SECONDS if state.attempts < EAGER_ATTEMPTS else SLOW_GREET_SECONDS
+        gap = SLOW_SECONDS if state.attempts >= EAGER_ATTEMPTS else EAGER_SECONDS
+        gap = gap if state.spec.kind == PEER and not state.is_up else BEACON_SECONDS
         state.greet_at, targets = now + gap - SWEEP_SECONDS / 2, state.spec.targets
         for wire in state.wires:
-            outdated = wire.connection.needs_renewal or wire.session.key != self._handshakes.keys.send
-            if outdated and wire.session.initiator:
+            if wire.session.initiator and (wire.needs_renewal(now) or wire.session.key != self._handshakes.keys.send):
                 self._initiate(state, wire.address, now)
         if state.spec.kind == LINK and targets:
             self.outbox.append((state.id, targets[0], [self._handshakes.beacon(state.id, now)]))
@@ -297,6 +340,11 @@ class Wires:
 
 def _explain(state: _TransportState, now: float) -> str:
     name = state.spec.name
+    if now - state.looped_at < SIGN_SECONDS:
+        return (
+            f"the way to {name} leads through a bridge into the mesh itself, so this wire stays down; "
+            "give it a route by another device, or remove it"
+        )
     if now - state.own_at < SIGN_SECONDS:
         return f"the peer {name} is this node itself; name the other machine"
     if now - state.twin_at < SIGN_SECONDS:

@@ -90,16 +90,18 @@ class Cabled(Air):
         super()._poll(name)
         outbox = self.nodes[name].wires.outbox
         for number, address, datagrams in outbox:
-            cable = self.cables[number]
-            far = cable.ends[cable.ends[0] == name]
             for datagram in datagrams:
-                cable.seen.append((name, datagram))
-                if address[0] != GROUP and address != cable.addresses[far]:
-                    self.astray.append((address, datagram))
-                elif cable.path and (at := cable.necks[name].arrival(cable.path, len(datagram) + HEADERS, self.now)):
-                    at += cable.jitter * self.rng.random()
-                    heapq.heappush(self._events, (at, next(self._order), name, datagram, cable, far))
+                self._carry(name, self.cables[number], address, datagram)
         outbox.clear()
+
+    def _carry(self, name, cable, address, datagram):
+        far = cable.ends[cable.ends[0] == name]
+        cable.seen.append((name, datagram))
+        if address[0] != GROUP and address != cable.addresses[far]:
+            self.astray.append((address, datagram))
+        elif cable.path and (at := cable.necks[name].arrival(cable.path, len(datagram) + HEADERS, self.now)):
+            at += cable.jitter * self.rng.random()
+            heapq.heappush(self._events, (at, next(self._order), name, datagram, cable, far))
 
     def _finish(self, sender, raw, way, to):
         if not isinstance(way, Cable):
