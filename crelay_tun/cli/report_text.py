@@ -74,6 +74,7 @@ def _print_link(title: str, link: Json) -> None:
     if whole["mbps_whole"] and link["source"] == "test":
         gain = repaired["mbps_repaired"] / whole["mbps_whole"] - 1
         print(f"At the best steady rate ({repaired['rate']}, or {whole['rate']} without it) repair gains {gain:.0%}.")
+    _print_conditions(link)
     _print_signals(rates)
     if total := sum(each["count"] for each in link["bursts"]):
         fits = " and ".join(f"{key} {link[f'fitted_{key}']:.2g}" for key in ("alpha", "burst") if link[f"fitted_{key}"])
@@ -97,6 +98,16 @@ def _print_link(title: str, link: Json) -> None:
 
 
 _GOODPUTS = "mbps_whole", "mbps_repaired"
+
+
+def _print_conditions(link: Json) -> None:
+    if not link["conditions"]:
+        print("\nTo learn this link's conditions as flags for `sim`, record with --test on both ends.")
+        return
+    if link["sim_flags"]:
+        print(f"\nTo simulate links like this one: crelay-tun sim --sweep {' '.join(link['sim_flags'])}")
+    if unknown := [f"--{name}" for name, value in link["conditions"].items() if value is None]:
+        print(f"This recording cannot tell {', '.join(unknown)} or --hidden.")
 
 
 def _print_signals(rates: list[Json]) -> None:

@@ -122,17 +122,17 @@ class ChannelLink:
 
 
 class Fading:
-    """Each link's luck, uniform in [0, 1). It is drawn anew after an exponential time whose mean is `coherence`."""
+    """Each link's draw in [0, 1), which decides a frame's fate. It changes after a time whose mean is `coherence`."""
 
     def __init__(self, coherence: float, rng: random.Random) -> None:
         self._coherence, self._rng = coherence, rng
-        self._spells: dict[tuple[str, str], tuple[float, float]] = {}  # luck, and when it ends
+        self._held: dict[tuple[str, str], tuple[float, float]] = {}  # a draw, and until when it holds
 
-    def luck(self, sender: str, receiver: str, now: float) -> float:
+    def draw(self, sender: str, receiver: str, now: float) -> float:
         if not self._coherence:
             return self._rng.random()
-        spell = self._spells.get((sender, receiver))
-        if spell is None or spell[1] <= now:
-            spell = self._rng.random(), now + self._rng.expovariate(1 / self._coherence)
-            self._spells[sender, receiver] = spell
-        return spell[0]
+        held = self._held.get((sender, receiver))
+        if held is None or held[1] <= now:
+            held = self._rng.random(), now + self._rng.expovariate(1 / self._coherence)
+            self._held[sender, receiver] = held
+        return held[0]

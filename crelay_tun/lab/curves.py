@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import NamedTuple
 
-from crelay_tun.lab.channel import flip
+from crelay_tun.lab.channel import STRETCH, flip
 from crelay_tun.lab.viterbi import ROWS
 
 LOWEST_DB, HIGHEST_DB, STEPS_A_DB = -15, 30, 10  # outside this range nothing changes any more
@@ -69,6 +69,12 @@ def noticed(coding: str, db: float) -> float:
     """The chance that a receiver locks on to the preamble."""
     half = OFDM_PREAMBLE_DB if coding in ROWS else DSSS_PREAMBLE_DB
     return 1 / (1 + math.exp(min(100.0, (half - db) / PREAMBLE_WIDTH_DB)))
+
+
+@cache
+def threshold(coding: str) -> float:
+    """The steady signal at which half of all full frames arrive whole."""
+    return LOWEST_DB + sum(each.handed * each.intact(STRETCH) < 0.5 for each in curve(coding)) / STEPS_A_DB
 
 
 def step(db: float) -> int:

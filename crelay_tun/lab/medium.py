@@ -4,14 +4,14 @@ medium = Medium(topology, rates, radios, rng, heard, reported)
 medium.advance(now); medium.offer(node, frame, rate, now)    # whenever a node injects
 medium.advance(now)                                          # whenever medium.next_time has come
 
-A node's first radio has the node's name. `medium.aerials` names the others.
+A node's first radio has the node's name. `medium.radio_links` names the others.
 """
 
 import random
 import zlib
 from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from crelay_tun.lab import curves
 from crelay_tun.lab.channel import ChannelLink
@@ -71,19 +71,21 @@ class Medium:
         epoch: float = 0.0,
         seed: int = 1,
     ) -> None:
-        self.radios = radios  # may be replaced at any time, but for `hidden`, `coherence` and a site's conditions
         self.watchers: list[Callable[[Aired], None]] = []
         self.counts: defaultdict[str, int] = defaultdict(int)  # frames, each fate, refused, overflowed
         self.seconds: dict[str, float] = {}  # on the air, by rate
         self._rng, self._heard, self._reported, self._terrain = rng, heard, reported, topology.terrain
-        self.aerials = RadioLinks(topology)
-        topology, tuned = self.aerials.topology, self.aerials.channel
+        self.radio_links = RadioLinks(topology)
+        self._faults = {radio: topology.drivers.get(node, {}) for radio, (node, _) in self.radio_links.owner.items()}
+        self._drivers: dict[str, Radios] = {}
+        self._radios = self.radios = radios
+        topology, tuned = self.radio_links.topology, self.radio_links.channel
         self._queues: dict[str, deque[tuple[bytes, Phy, Phy]]] = {node: deque() for node in topology.nodes}
         self._told = dict.fromkeys(topology.nodes, 0)  # how many of those have been reported early
         self._reception = Reception(topology, radios, rng, seed, epoch)
         senses = self._reception.senses if radios.hidden else None
         outsider = self._reception.outsider_until if radios.outsiders and self._terrain else None
-        timed = timings(topology, {radio: rates[node] for radio, (node, _) in self.aerials.owner.items()})
+        timed = timings(topology, {radio: rates[node] for radio, (node, _) in self.radio_links.owner.items()})
         channels = {
             on: Contention(timed, rng, self._begin, self._end, senses, outsider) for on in dict.fromkeys(tuned.values())
         }
@@ -100,6 +102,16 @@ class Medium:
     def air_time(self) -> AirTime:
         return self.access.air_time
 
+    @property
+    def radios(self) -> Radios:
+        return self._radios
+
+    @radios.setter
+    def radios(self, radios: Radios) -> None:
+        """At any time; but `hidden`, `coherence` and a site's conditions stay as they began."""
+        self._radios = radios
+        self._drivers = {radio: replace(radios, **faults) for radio, faults in self._faults.items()}
+
     def set_timing(self, node: str, phy: Phy) -> None:
         if not self._terrain:
             self._access[node].rates[node] = phy
@@ -112,7 +124,7 @@ class Medium:
 
         The radio has one stream, 20 MHz and the long guard interval. None stands for any other rate.
         """
-        queue, radios = self._queues[node], self.radios
+        queue, radios = self._queues[node], self._drivers[node]
         fits = 0 <= len(frame) - HEADER_BYTES <= radios.body and frame[0] in DATA_TYPES and frame[4] & 1
         if not fits or rate is None or rate.wide or rate.short_guard or rate.name not in RATES:
             self.counts["refused"] += 1
@@ -140,7 +152,7 @@ class Medium:
 
     def set_link(self, sender: str, receiver: str, link: Link | None) -> None:
         """Change one direction between two nodes, on every channel that they share, or remove it with None."""
-        for a, b in self.aerials.pairs(sender, receiver):
+        for a, b in self.radio_links.pairs(sender, receiver):
             self._reception.set_link(a, b, link)
 
     def _begin(self, node: str, now: float) -> float:
@@ -191,7 +203,7 @@ class Medium:
             counts[fate] += 1
             if fate is WHOLE:
                 handed.append((receiver, None, dbm))
-            elif fate is DAMAGED and not radios.whole_only:
+            elif fate is DAMAGED and not self._drivers[receiver].whole_only:
                 handed.append((receiver, cause, dbm))
         rng, signal = self._rng, radios.signal
         arrivals = [
@@ -205,7 +217,7 @@ class Medium:
         return min(LOUDEST_DBM, round(self._reception.reading(sender, receiver, NOISE_DBM + db, self.radios.misread)))
 
     def _report(self, node: str, frame: bytes, asked: Phy, now: float) -> None:
-        radios = self.radios
+        radios = self._drivers[node]
         if radios.echo and (radios.echo_share >= 1 or self._rng.random() < radios.echo_share):
             self._reported(node, frame, asked, now + radios.late)
 

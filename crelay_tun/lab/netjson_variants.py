@@ -6,7 +6,7 @@ import json
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 LONGEST_NAME = 64
@@ -24,7 +24,7 @@ _MAC = re.compile(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}")
 def graph(text: str) -> Item:
     if not text.strip():
         raise ValueError("is empty; give a NetJSON NetworkGraph, such as `crelay-tun topology` writes")
-    found = _json(text)
+    found = document(text)
     if isinstance(found, dict) and _kind(found := keyed(found)) == "networkcollection":
         found = [item for item in objects(found, "collection") if _kind(item) == "networkgraph"]
         if len(found) != 1:
@@ -75,6 +75,17 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in text.strip())
 
 
+def shown(value: object) -> str:
+    return json.dumps(value)[:40]
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    """For a sentence: "a, b and c", or "a, b and 7 more"."""
+    parts = [printable(name)[:LONGEST_NAME] for name in names[:most]]
+    parts += [f"{len(names) - most} more"] if len(names) > most else []
+    return " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
+
+
 def identifier(value: object, where: str) -> str:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
@@ -87,7 +98,13 @@ def number(value: object, where: str, least: float, most: float, units: dict[str
     """`units` are what a number in a string may end in, longest first, each with what to divide it by."""
     result, given, divisor = math.nan, value, 1.0
     if isinstance(given, str):
-        given = given.strip().lower().replace("\N{MINUS SIGN}", "-").replace("infinite", "inf")
+        given = (
+            unicodedata.normalize("NFKC", given)
+            .strip()
+            .lower()
+            .replace("\N{MINUS SIGN}", "-")
+            .replace("infinite", "inf")
+        )
         if unit := next((unit for unit in units or {} if given.endswith(unit)), None):
             given, divisor = given.removesuffix(unit).strip(), (units or {})[unit]
         if _DECIMAL_COMMA.fullmatch(given):
@@ -97,7 +114,7 @@ def number(value: object, where: str, least: float, most: float, units: dict[str
             result = float(given) / divisor
     if not least <= result <= most:
         upper = f"to {most:g}" if most < math.inf else "up"
-        raise ValueError(f"has {json.dumps(value)[:40]} as {where}; give a number from {least:g} {upper}")
+        raise ValueError(f"has {shown(value)} as {where}; give a number from {least:g} {upper}")
     return result
 
 
@@ -140,7 +157,7 @@ def _kind(item: Item) -> str | None:
     return re.sub(r"[\s_-]", "", str(item["type"]).lower()) if "type" in item else None
 
 
-def _json(text: str) -> Any:
+def document(text: str) -> Any:
     def blanked(match: re.Match[str]) -> str:  # so that an error's line and column stay true
         return match[1] or re.sub(r"[^\n]", " ", match[0])
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 from dataclasses import dataclass
 
 from crelay_tun.host.config import values
@@ -19,6 +20,16 @@ WIRE_UNITS: dict[str, dict[str, float]] = {
     "loss": {"%": 100},
 }
 
+# By the start of an adapter's or a driver's name: its faults, as fields of Radios, and in words.
+ADAPTERS: dict[tuple[str, ...], tuple[Item, str]] = {
+    ("ar9271", "ath9khtc"): ({"stuck": "1", "body": 1560}, "sends only at 1 Mbit/s, as with its stock firmware"),
+    ("rtl88", "rtl87", "realtek"): (
+        {"whole_only": True, "echo": False},
+        "drops damaged frames, and reports no sent one",
+    ),
+    ("ath9k", "ath5k", "carl9170", "mt76", "rt2800"): ({}, ""),
+}
+
 
 @dataclass(frozen=True)
 class Wire:
@@ -32,6 +43,12 @@ class Wire:
 def properties(item: Item) -> Item:
     given = item.get("properties")
     return netjson_variants.keyed(given) if isinstance(given, dict) else item if not given else {}
+
+
+def adapter(name: str) -> tuple[Item, str]:
+    plain = re.sub(r"[\W_]", "", name.lower())
+    unknown: tuple[Item, str] = {}, "is not known, and is taken to have no fault"
+    return next((faults for starts, faults in ADAPTERS.items() if plain.startswith(starts)), unknown)
 
 
 def channel(value: object, where: str) -> str:

@@ -21,7 +21,7 @@ FIELD: dict[str, Any] = {
 @dataclass(frozen=True, kw_only=True)
 class Radios:
     hidden: bool = False  # a node senses only those that it hears
-    coherence: float = 0.0  # seconds for which a link's luck lasts; on a signal link, in place of its own
+    coherence: float = 0.0  # seconds for which a link's fades last; on a signal link, in place of its own
     whole_only: bool = False  # the driver discards damaged frames
     body: int = LARGEST_BODY  # it silently drops a frame whose body has more bytes
     stuck: str | None = None  # it sends at this rate, whatever it is asked

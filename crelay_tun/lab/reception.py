@@ -13,7 +13,7 @@ from crelay_tun.lab.terrain import FADE_SAMPLES, FADE_STEPS, JITTER_DB, SignalLi
 from crelay_tun.lab.topology import Link, Pair, Topology
 from crelay_tun.protocol.phy import Phy
 
-SENSED_DB = -1.0  # from which a talker holds a node back, and ties up its receiver
+SENSED_DB = -1.0  # from which a talker holds a node back, and occupies its receiver
 CAPTURE_DB = 10.0  # by which a frame must outshine an earlier one to take the receiver from it
 
 
@@ -42,7 +42,7 @@ class Reception:
         self.hearers: dict[str, dict[str, Link]] = {node: {} for node in topology.nodes}
         self._rng, self._coherence, self._epoch = rng, radios.coherence, epoch
         self._impairments = Impairments(radios, seed)
-        self._luck = Fading(radios.coherence, rng)
+        self._fading = Fading(radios.coherence, rng)
         self._places: dict[Pair, int] = {}  # in `fades`
         self._misreadings: dict[Pair, float] = {}  # in standard deviations
         for (sender, receiver), link in topology.links.items():
@@ -116,10 +116,10 @@ class Reception:
     def plain_fate(self, frame: Transmission, receiver: str, link: ChannelLink, size: int) -> Fate:
         if frame.rivals and self._noise(frame, receiver, -math.inf) is None:
             return COLLIDED
-        luck = self._luck.luck(frame.sender, receiver, frame.end) if self._coherence else self._rng.random()
-        if luck >= 1 - link.erasure:
+        draw = self._fading.draw(frame.sender, receiver, frame.end) if self._coherence else self._rng.random()
+        if draw >= 1 - link.erasure:
             return ERASED
-        return WHOLE if luck < (link.chances.get(size) or link.whole(size)) else DAMAGED
+        return WHOLE if draw < (link.chances.get(size) or link.whole(size)) else DAMAGED
 
     def replay(
         self, frame: Transmission, receiver: str, link: ReplayLink, size: int, phy: Phy
@@ -180,10 +180,10 @@ class Reception:
 
     def draw(self, point: curves.Point, size: int) -> Fate:
         handed, runs, _ = point
-        luck = self._rng.random()
-        if luck >= handed:
+        draw = self._rng.random()
+        if draw >= handed:
             return ERASED
-        return WHOLE if luck < handed * math.exp(-runs * size) else DAMAGED
+        return WHOLE if draw < handed * math.exp(-runs * size) else DAMAGED
 
     def _level(self, sender: str, receiver: str, link: SignalLink, now: float) -> float:
         now -= self._epoch

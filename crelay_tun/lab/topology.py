@@ -1,39 +1,25 @@
-"""A mesh's nodes and true links, and the NetJSON NetworkGraph files that hold them."""
+"""A mesh's nodes and true links, and the files that hold them."""
 
 import json
-import math
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from crelay_tun.host.config.textfile import read_text
 from crelay_tun.host.errors import UserError
 from crelay_tun.lab import netjson_variants, node_equipment
-from crelay_tun.lab.channel import STRETCH, ChannelLink
+from crelay_tun.lab.channel import STRETCH
+from crelay_tun.lab.maps import formats
+from crelay_tun.lab.maps.link_budget import ALLOWANCE_DB
+from crelay_tun.lab.maps.places import Place
+from crelay_tun.lab.maps.site import Site
+from crelay_tun.lab.netjson_links import Link as Link
+from crelay_tun.lab.netjson_links import Pair as Pair
+from crelay_tun.lab.netjson_links import Tuned, merit, read_links
 from crelay_tun.lab.netjson_variants import LONGEST_NAME, Item, Names, printable
 from crelay_tun.lab.node_equipment import USUAL_CHANNEL, Wire
 from crelay_tun.lab.recorded.replay import ReplayLink
-from crelay_tun.lab.recorded.trace import TraceLink, read_trace
 from crelay_tun.lab.terrain import SignalLink
 from crelay_tun.protocol.phy import RATES, Phy
-
-RANGES = {"erasure": (0.0, 1.0), "damaged": (0.0, 1.0), "alpha": (0.01, 10.0), "burst": (1.0, float(STRETCH))}
-SNR_RANGE = -100.0, 150.0  # dB
-SIGNAL_RANGES = {"fading": (0.0, 30.0), "coherence": (1e-6, 86400.0)}
-UNITS: dict[str, dict[str, float]] = {
-    "erasure": {"%": 100},
-    "damaged": {"%": 100},
-    "snr": {"db": 1},
-    "fading": {"db": 1},
-    "burst": {"bytes": 1},
-    "coherence": {"ms": 1000, "s": 1},
-}
-SURELY_DBM = -30.0  # if no link's snr is above this, the file gives received power
-LONGEST_CYCLE = 3600  # seconds in a list of signals
-SCALED_COST = 32.0  # if even the best link costs this much, the file counts in other units (Babel 256, OLSR 1024)
-
-Pair = tuple[str, str]
-Link = ChannelLink | SignalLink | ReplayLink
-Tuned = tuple[str, str, str | None]  # sender, receiver, and the channel if the link is on one alone
 
 
 @dataclass
@@ -46,6 +32,9 @@ class Topology:
     channels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each node's radios, if not one each
     by_channel: dict[Pair, dict[str, Link]] = field(default_factory=dict)  # where they differ; `links` has the best
     wires: dict[Pair, Wire] = field(default_factory=dict)
+    places: dict[str, Place] = field(default_factory=dict)
+    derived: set[Pair] = field(default_factory=set)  # the links that come from places
+    drivers: dict[str, Item] = field(default_factory=dict)  # the fields of Radios in which a node's adapters differ
 
     @property
     def mixed(self) -> bool:
@@ -69,6 +58,10 @@ class Topology:
         )
 
     @property
+    def has_signals(self) -> bool:
+        return any(isinstance(link, SignalLink) for link in self.links.values())
+
+    @property
     def cycle(self) -> int:
         """The seconds in its longest list of signals."""
         return max((link.cycle for link in self.links.values() if isinstance(link, SignalLink)), default=1)
@@ -86,22 +79,39 @@ class Topology:
     def label(self, node: str) -> str:
         return self.labels.get(node, node)
 
+    def part(self, nodes: list[str]) -> "Topology":
+        """These nodes, and the links and wires between them."""
+        kept = set(nodes)
+        by_node = {name: getattr(self, name) for name in ("labels", "channels", "places", "drivers")}
+        by_pair = {name: getattr(self, name) for name in ("links", "by_channel", "wires")}
+        tables: Item = {name: {n: v for n, v in table.items() if n in kept} for name, table in by_node.items()}
+        tables |= {name: {p: v for p, v in table.items() if kept.issuperset(p)} for name, table in by_pair.items()}
+        return replace(self, nodes=nodes, assumptions=list(self.assumptions), **tables)
 
-def load(path: Path | str) -> Topology:
+
+def load(path: Path | str, allowance: float = ALLOWANCE_DB) -> Topology:
     text = read_text(path, "topology")
     try:
-        return parse(text, printable(Path(path).stem), Path(path).parent)
+        return parse(text, printable(Path(path).stem), Path(path).parent, allowance)
     except ValueError as error:
         raise UserError(f"the topology {path} {error}") from None
 
 
-def parse(text: str, name: str = "mesh", folder: Path = Path()) -> Topology:
+def parse(text: str, name: str = "mesh", folder: Path = Path(), allowance: float = ALLOWANCE_DB) -> Topology:
     """Traces are looked for in `folder`. Raises ValueError, whose text completes "the topology ..."."""
-    graph = netjson_variants.graph(text)
     topology = Topology([], {}, name)
-    names = _read_nodes(netjson_variants.nodes(graph), topology)
+    graph, derive, mirror = formats.read(text, topology.assumptions)
+    items = netjson_variants.nodes(graph)
+    names = _read_nodes(items, topology)
+    site = Site(dict(zip(topology.nodes, items, strict=True)), topology.labels, derive, bool(graph.get("links")))
+    given = netjson_variants.objects(graph, "links") if "links" in graph or not site.derive else []
     metric = str(graph.get("metric")).strip().lower()
-    _read_links(netjson_variants.objects(graph, "links"), names, metric, topology, folder)
+    links, topology.wires, notes = read_links(given, names, metric, topology.channels, folder, mirror or site.derive)
+    topology.places, topology.drivers = site.places, site.drivers
+    if site.derive:
+        _derive(site, allowance, links, topology)
+    topology.assumptions += site.notes + notes
+    _tune(links, topology)
     return topology
 
 
@@ -146,71 +156,15 @@ def _read_nodes(items: list[Item], topology: Topology) -> Names:
     return Names(nodes.items())
 
 
-def _read_links(items: list[Item], names: Names, metric: str, topology: Topology, folder: Path) -> None:
-    links, notes = dict[Tuned, Link](), topology.assumptions
-    rows: list[tuple[Tuned, Item, float | None]] = []
-    misplaced, traces = 0, dict[Tuned, Link]()
-    for number, item in enumerate(items, 1):
-        a, b = (names.find(end, f"link {number}") for end in netjson_variants.ends(item, number))
-        if wire := node_equipment.wire(item, number):
-            if a != b and wire.mbps >= topology.wires.get((a, b), wire).mbps:
-                topology.wires[a, b] = wire
-            continue
-        named = node_equipment.properties(item).get("channel") if topology.channels else None
-        channel = None if named in (None, "") else node_equipment.channel(named, f'the "channel" of link {number}')
-        if channel and not (channel in topology.channels[a] and channel in topology.channels[b]):
-            raise ValueError(f'has link {number} on a channel that one end lacks; add it to its "radio_channels"')
-        if a != b and (trace := _trace(node_equipment.properties(item), number, folder)):
-            traces[a, b, channel] = trace
-            continue
-        bare = item.get("cost") is None and not item.get("properties")  # then they can only be beside its ends
-        given = _properties(item if bare else item.get("properties"), number)
-        misplaced += any(key in item and key not in given for key in ("snr", "erasure")) and "snr" not in given
-        cost = None
-        if "erasure" not in given and "snr" not in given and (item.get("cost") is not None or not given):
-            cost = netjson_variants.number(item.get("cost"), f'the "cost" of link {number}', 0, math.inf)
-        if a != b:
-            rows.append(((a, b, channel), given, cost))
-    topology.wires |= {(b, a): wire for (a, b), wire in topology.wires.items() if (b, a) not in topology.wires}
-    if misplaced:
-        notes.append(f'{misplaced} links have an snr or erasure outside "properties": it is ignored there.')
-
-    costs = [cost for _, _, cost in rows if cost is not None]
-    deliveries, rule = _deliveries(costs, metric)
-    if costs:
-        notes.append(f"{len(costs)} links give a cost but no erasure: {rule}.")
-    measured = set[Tuned]()
-    for pair, given, cost in rows:
-        if cost is None:
-            measured.add(pair)
-        else:
-            given["erasure"] = 1 - deliveries[cost]
-        link = SignalLink(**given) if "snr" in given else ChannelLink(**given)
-        if pair not in links or _merit(link) > _merit(links[pair]):
-            links[pair] = link
-    if len(links) < len(rows):
-        notes.append(f"{len(rows) - len(links)} links repeat another's ends: the better one is used.")
-    if any("snr" in given for _, given, _ in rows) and (blind := sum("snr" not in given for _, given, _ in rows)):
-        notes.append(f"{blind} links give no snr: they lose the same at every rate, which flatters fast ones.")
-    if plain := sum(given.keys().isdisjoint(("damaged", "snr")) for _, given, _ in rows):
-        notes.append(f"{plain} links say nothing of damaged frames: they have none, so repair gains nothing there.")
-
-    signals = [link.mean(s) for link in links.values() if isinstance(link, SignalLink) for s in range(link.cycle)]
-    if signals and max(signals) < SURELY_DBM:
-        raise ValueError('seems to give "snr" in dBm; give dB over the noise, which is about 95 more')
-
-    links |= traces
-    measured |= traces.keys()
-    # A file that measures both directions somewhere means a missing direction; any other lists each pair once.
-    directed = any((b, a, on) in measured for a, b, on in measured)
-    lone = [(a, b, on) for a, b, on in links if (b, a, on) not in links]
-    mirrored = [pair for pair in lone if not (directed and pair in measured)]
-    links.update({(b, a, on): links[a, b, on] for a, b, on in mirrored})
-    if mirrored:
-        notes.append(f"{len(mirrored)} links are given in one direction only: the other is taken to be the same.")
-    if len(mirrored) < len(lone):
-        notes.append(f"{len(lone) - len(mirrored)} links are measured in one direction only: they work one way.")
-    _tune(links, topology)
+def _derive(site: Site, allowance: float, links: dict[Tuned, Link], topology: Topology) -> None:
+    """A link that the file gives overrules the one that its ends' places would."""
+    given = {(a, b) for a, b, _ in links}
+    for a, b, channel, db in site.signals({node: topology.channels_of(node) for node in topology.nodes}, allowance):
+        if (a, b) not in given:
+            links[a, b, channel if topology.channels else None] = SignalLink(db)
+            topology.derived.add((a, b))
+    if given:
+        site.notes.append(f"{len(given) // 2} links are given in the file: they overrule those from the places.")
 
 
 def _tune(links: dict[Tuned, Link], topology: Topology) -> None:
@@ -221,57 +175,8 @@ def _tune(links: dict[Tuned, Link], topology: Topology) -> None:
         each = {channel: link for channel in shared if (link := links.get((a, b, channel), links.get((a, b, None))))}
         apart += not each
         if each:
-            topology.links[a, b] = max(each.values(), key=_merit) if (a, b) in particular else links[a, b, None]
+            topology.links[a, b] = max(each.values(), key=merit) if (a, b) in particular else links[a, b, None]
         if (a, b) in particular:
             topology.by_channel[a, b] = each
     if apart:
         topology.assumptions.append(f"{apart} links join nodes that share no channel: they are left out.")
-
-
-def _merit(link: Link) -> tuple[bool, float]:
-    if isinstance(link, SignalLink):
-        return True, sum(map(link.mean, range(link.cycle))) / link.cycle
-    return False, link.whole(STRETCH)
-
-
-def _trace(properties: Item, number: int, folder: Path) -> TraceLink | None:
-    if not isinstance(name := properties.get("recording"), str) or not name.strip():
-        return None
-    offset = netjson_variants.number(
-        properties.get("offset") or 0, f'the "offset" of link {number}', 0, 86400, {"s": 1}
-    )
-    try:
-        return TraceLink(*read_trace(folder / name.strip()), offset)
-    except ValueError as error:
-        raise ValueError(f"has a recording in link {number}, {printable(name)[:200]}, that {error}") from None
-
-
-def _properties(properties: object, number: int) -> Item:
-    """Those of a signal link if there is an snr, or else those of a plain one."""
-    if not isinstance(properties, dict | None):
-        raise ValueError(f'needs the "properties" of link {number} to be an object')
-    named = {key: value for key, value in netjson_variants.keyed(properties or {}).items() if value not in (None, "")}
-
-    def read(key: str, value: object, limits: tuple[float, float]) -> float:
-        return netjson_variants.number(value, f'the "{key}" of link {number}', *limits, UNITS.get(key))
-
-    ranges = SIGNAL_RANGES if "snr" in named else RANGES
-    given: Item = {key: read(key, named[key], limits) for key, limits in ranges.items() if key in named}
-    if isinstance(snr := named.get("snr"), list):
-        if not 1 <= len(snr) <= LONGEST_CYCLE:
-            raise ValueError(f'has {len(snr)} values as the "snr" of link {number}; give 1 to {LONGEST_CYCLE}')
-        given["snr"] = tuple(read("snr", each, SNR_RANGE) for each in snr)
-    elif snr is not None:
-        given["snr"] = read("snr", snr, SNR_RANGE)
-    return given
-
-
-def _deliveries(costs: list[float], metric: str) -> tuple[dict[float, float], str]:
-    """For each cost, the share of frames that arrive in one direction; and the rule, in words."""
-    best, worst = min(filter(None, costs), default=1.0), max(costs, default=1.0)
-    if metric == "tq" and (worst <= 1 or SCALED_COST <= best <= worst <= 255):
-        full = 1 if worst <= 1 else 255
-        return {cost: cost / full for cost in costs}, f"each is read as a link quality out of {full}"
-    unit = 1.0 if 1 <= best < SCALED_COST or best == math.inf else best
-    rule = "each is read as ETX" + ("" if unit == 1 else f", with the best link's {unit:g} as 1")
-    return {cost: 1 / math.sqrt(max(1.0, cost / unit)) for cost in costs}, f"{rule}, with equal loss both ways"

@@ -69,5 +69,5 @@ def test_bursts_gather_errors_into_runs():
 
 def test_luck_lasts_for_the_coherence_time():
     fading = Fading(0.05, random.Random(1))
-    luck = [fading.luck("a", "b", step * 0.05) for step in range(5000)]
-    assert statistics.fmean(map(float.__eq__, luck, luck[1:])) == pytest.approx(1 / math.e, abs=0.025)
+    draws = [fading.draw("a", "b", step * 0.05) for step in range(5000)]
+    assert statistics.fmean(map(float.__eq__, draws, draws[1:])) == pytest.approx(1 / math.e, abs=0.025)

@@ -82,7 +82,7 @@ def test_assumptions_are_said_and_round_trips_shown(capsys):
 def test_a_terrain_has_every_figure_that_a_plain_mesh_has(tmp_path, capsys):
     def run(link):
         (tmp_path / "m.json").write_text(dump(line(2, link)))
-        command(tmp_path / "m.json", flow=("n1", "n2"), json=True, **QUICK)
+        command(tmp_path / "m.json", flow=[("n1", "n2")], json=True, **QUICK)
         shown = capsys.readouterr()
         return json.loads(shown.out), shown.err
 
@@ -102,7 +102,7 @@ def test_a_camera_within_the_links_means_is_in_time_and_one_beyond_them_keeps_wh
     (tmp_path / "m.json").write_text(dump(pair(30)))
     shares = []
     for mbits in (0.3, 3):
-        command(tmp_path / "m.json", flow=("a", "b"), video=mbits, rate="2", json=True, **QUICK)
+        command(tmp_path / "m.json", flow=[("a", "b")], video=mbits, rate="2", json=True, **QUICK)
         shares.append(json.loads(capsys.readouterr().out)["cases"][0]["systems"]["crelay"]["pictures_in_time"])
     assert shares[0] > 0.9 and 0.3 < shares[1] < 2 / 3
 
@@ -144,11 +144,22 @@ def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path):
         ({"video": float("nan")}, "--video"),
         ({"video": 1, "ping": True}, "cannot be combined"),
         ({"max_frame": 100}, "--max-frame"),
-        ({"flow": ("farm", "moon")}, "two nodes of valley"),
-        ({"flow": ("farm", "farm")}, "no two-way path"),
+        ({"flow": [("farm", "moon")]}, "two nodes of valley"),
+        ({"flow": [("farm", "farm")]}, "no two-way path"),
         ({"sweep": True}, "either"),
         ({"without": "fec"}, "'fec'"),
         ({"hops": (8, 9)}, "no two-way path"),
+        ({"scene": "party"}, "fleet,village,web"),
+        ({"scene": "web", "hub": "moon"}, "a node of valley"),
+        ({"scene": "web", "flow": [("farm", "mill")]}, "cannot be combined"),
+        ({"hub": "farm"}, "needs --scene"),
+        ({"load": ["tcp"]}, "give --flow"),
+        ({"flow": [("farm", "mill")] * 3, "load": ["tcp", "call"]}, "3 --flow and 2 --load"),
+        ({"flow": [("farm", "mill")], "load": ["tcp:3"]}, "cannot be 'tcp:3'"),
+        ({"flow": [("farm", "mill")], "load": ["video:nan"]}, "from 0.3 to 100"),
+        ({"loss": 5}, "0.05 for 5%"),
+        ({"multipath": 3}, "needs links with"),
+        ({"topology": None, "farm": 3}, "--farm"),
         ({"at_once": 99}, "too few flows"),
         ({"html": Path("/nonexistent/r.html")}, "cannot write|matplotlib"),
         ({"html": VALLEY}, "overwrite|cannot write|matplotlib"),

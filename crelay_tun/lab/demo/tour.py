@@ -12,6 +12,7 @@ from rich.progress import BarColumn, DownloadColumn, Progress, TransferSpeedColu
 
 from crelay_tun.host.errors import UserError
 from crelay_tun.lab.demo import shell, tables
+from crelay_tun.lab.emulated.conditions import Conditions
 from crelay_tun.lab.emulated.mesh import Mesh
 from crelay_tun.lab.emulated.shapes import joined
 from crelay_tun.lab.emulated.traffic import transfer
@@ -26,11 +27,11 @@ STEP_SECONDS = 90.0  # each step takes seconds; this is for a small board that r
 LOOK_SECONDS = 0.5  # between scrapes, which cost the daemons CPU
 
 
-def run(console: Console, open_shell: bool = False) -> None:
+def run(console: Console, open_shell: bool = False, conditions: Conditions | None = None) -> None:
     if open_shell and not sys.stdin.isatty():
         raise UserError("--shell needs a terminal; run it from one, or leave --shell out")
     try:
-        with Mesh(terrain()) as mesh:
+        with Mesh(terrain(), conditions) as mesh:
             _introduce(console)
             _form(console, mesh)
             if open_shell:

@@ -82,7 +82,7 @@ class Air:
         epoch = time.monotonic()
         self._medium = Medium(topology, rates, conditions, rng, self._heard, self._reported, epoch, conditions.seed)
         self._bus = Bus(conditions.latency, rng) if conditions.latency else None
-        tuned = self._medium.aerials.channel.items()
+        tuned = self._medium.radio_links.channel.items()
         self._mhz = {radio: int(on) if on.isdecimal() and len(on) == 4 else MHZ for radio, on in tuned}
 
     @property

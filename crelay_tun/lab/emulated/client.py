@@ -1,4 +1,4 @@
-"""The client's end of the line to the keeper, the process that owns the namespaces and the air."""
+"""The client's end of the connection to the supervisor, the process that owns the namespaces and the air."""
 
 import os
 import socket
@@ -23,7 +23,7 @@ def environment() -> dict[str, str]:
 
 
 class Client:
-    """Closing it, or dying, makes the keeper end every program in the mesh and remove its folder."""
+    """Closing it, or dying, makes the supervisor end every program in the mesh and remove its folder."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -37,19 +37,19 @@ class Client:
                 pass_fds=[far.fileno()],
                 start_new_session=True,  # Ctrl-C is for the client
             )
-        self._line = Connection(near.detach())
+        self._connection = Connection(near.detach())
 
     def ask(self, request: str, *arguments: object) -> Any:
         with self._lock:
-            self._line.send((request, arguments))
-            kind, result = self._line.recv()
+            self._connection.send((request, arguments))
+            kind, result = self._connection.recv()
             if kind == "error":
                 raise result
             if kind == "descriptor":
-                result = recv_handle(self._line)
+                result = recv_handle(self._connection)
                 os.set_inheritable(result, False)
             return result
 
     def close(self) -> None:
-        self._line.close()
+        self._connection.close()
         self._process.wait()

@@ -79,11 +79,11 @@ class Supervisor:
             return Descriptor(socket.socket(family, kind, protocol).detach())
 
 
-def _answer(keeper: Supervisor, client: Connection) -> None:
+def _answer(supervisor: Supervisor, client: Connection) -> None:
     request, arguments = client.recv()
     owner, _, method = request.rpartition(".")
     try:
-        result = getattr(keeper.air if owner else keeper, method)(*arguments)
+        result = getattr(supervisor.air if owner else supervisor, method)(*arguments)
     except Exception as error:  # raised again in the client
         client.send(("error", error))
         return
@@ -95,29 +95,29 @@ def _answer(keeper: Supervisor, client: Connection) -> None:
         client.send(("value", result))
 
 
-def _serve(keeper: Supervisor, client: Connection) -> None:
-    while not keeper.air:
-        _answer(keeper, client)
-    air = keeper.air
+def _serve(supervisor: Supervisor, client: Connection) -> None:
+    while not supervisor.air:
+        _answer(supervisor, client)
+    air = supervisor.air
     while True:
         wait = min(1.0, max(0.0, air.deadline - time.monotonic()))
         # select, unlike poll and epoll, times out to the microsecond
         ready = select.select([client.fileno(), *air.nodes], [], [], wait)[0]
         air.run(ready)
         if client.fileno() in ready:
-            _answer(keeper, client)
+            _answer(supervisor, client)
 
 
 def main(descriptor: str) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     with tempfile.TemporaryDirectory(prefix="crelay-tun-", ignore_cleanup_errors=True) as folder:
-        keeper = Supervisor(folder)
+        supervisor = Supervisor(folder)
         try:
-            _serve(keeper, Connection(int(descriptor)))
+            _serve(supervisor, Connection(int(descriptor)))
         except (EOFError, ConnectionError):
             pass  # the client has finished, or died
         finally:
-            namespaces.end_programs(list(keeper.networks.values()))
+            namespaces.end_programs(list(supervisor.networks.values()))
 
 
 if __name__ == "__main__":

@@ -88,11 +88,11 @@ class Uplink(Background):
             ready = select.select(self._ends, (), (), min(0.05, max(0.0, due - time.monotonic())))[0]
             now = time.monotonic()
             for end in ready:
-                neck, far = (self.up, outside) if end == inside else (self.down, inside)
+                bottleneck, far = (self.up, outside) if end == inside else (self.down, inside)
                 with contextlib.suppress(BlockingIOError):
                     while True:
                         packet = self._translate(os.read(end, 65536), end == inside)
-                        if packet and (at := neck.arrival(self.path, len(packet), now)):
+                        if packet and (at := bottleneck.arrival(self.path, len(packet), now)):
                             going[far].append((at, packet))
             for end, queue in going.items():
                 while queue and queue[0][0] <= now:

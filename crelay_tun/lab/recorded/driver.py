@@ -8,14 +8,17 @@ from typing import Any
 from crelay_tun.coding.envelope import CRC_RESIDUE
 from crelay_tun.host.recording.testframes import Label
 from crelay_tun.lab.recorded.samples import Heard
+from crelay_tun.protocol.phy import MAC_BYTES, RATES
 
 STRAY_BYTES = 4  # that some drivers add
+FEWEST_ECHOES = 20
 
 
 class Driver:
     def __init__(self) -> None:
         self._counts: Counter[str] = Counter()
         self._delays: list[float] = []  # seconds from handing it a test frame to its echo
+        self._waits: list[float] = []  # the same, less the time of its turn on the air
         self._last_echo = -1  # its number
 
     def check(self, frame: bytes) -> bool | None:
@@ -42,7 +45,16 @@ class Driver:
             self._last_echo = label.number
             delay = label.age(clock)
             self._delays.append(delay)
+            airtime = label.rate(label.number).airtime(label.body + MAC_BYTES)
+            self._waits.append(delay - airtime - RATES["6"].wait)
             self._counts["early"] += delay < label.rate(label.number).airtime(label.body)
+
+    @property
+    def latency(self) -> float | None:
+        """Seconds between host and adapter, each way: half of what an echo takes beyond its frame's turn on the air."""
+        if len(self._waits) < FEWEST_ECHOES or self._counts["early"] > len(self._waits) / 10:
+            return None
+        return max(0.0, statistics.median(self._waits) / 2)
 
     def facts(self, tests_sent: int) -> dict[str, Any]:
         counts, delays = self._counts, self._delays

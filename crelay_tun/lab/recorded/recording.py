@@ -12,9 +12,9 @@ from crelay_tun.host.radio import radiotap
 from crelay_tun.host.recording import pcapng, testframes
 from crelay_tun.host.recording.recorder import COUNTERS
 from crelay_tun.lab.recorded.driver import Driver
+from crelay_tun.lab.recorded.known_frames import KnownFrames
 from crelay_tun.lab.recorded.rebuild import Packets
 from crelay_tun.lab.recorded.samples import Heard, Series
-from crelay_tun.lab.recorded.tested import Tested
 from crelay_tun.lab.recorded.traffic import Traffic
 from crelay_tun.protocol.phy import RATES
 
@@ -33,7 +33,7 @@ class Radio:
         self.links: list[tuple[Series, dict[str, str]]] = []  # each with the rates that its sender replaced
         self._own = facts.get("test_sender")
         self._traffic = Traffic(packets)
-        self._testers: dict[int, Tested] = {}
+        self._testers: dict[int, KnownFrames] = {}
 
     def take(self, packet: pcapng.Packet, seconds: float) -> int:
         """How many frames, heard or lost, it tells of."""
@@ -57,14 +57,14 @@ class Radio:
             return 1
         if label.sender not in self._testers and len(self._testers) >= MAX_TESTERS:
             return 0
-        tested = self._testers.setdefault(label.sender, Tested())
-        before = len(tested)
-        if (damaged := tested.hear(label, heard)) is not None:
+        known = self._testers.setdefault(label.sender, KnownFrames())
+        before = len(known)
+        if (damaged := known.hear(label, heard)) is not None:
             self.driver.note(heard, damaged)
-        return len(tested) - before
+        return len(known) - before
 
     def finish(self, room: int) -> None:
-        self.links = [(tested.finish(), tested.replaced) for tested in self._testers.values()]
+        self.links = [(known.finish(), known.replaced) for known in self._testers.values()]
         self.links += [(series, {}) for series in self._traffic.finish(room)]
 
 

@@ -9,7 +9,6 @@ from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from itertools import accumulate, pairwise
 
 from crelay_tun.lab import curves
@@ -133,7 +132,5 @@ def _arrives(sample: Sample) -> bool:
     return sample.fate == "whole" or bool(sample.packed)
 
 
-@cache
-def _needs(name: str) -> int:
-    """Orders the rates by the signal that they need, in the model."""
-    return sum(point.handed * point.intact(1500) < 0.5 for point in curves.curve(RATES[name].coding))
+def _needs(name: str) -> float:
+    return curves.threshold(RATES[name].coding)

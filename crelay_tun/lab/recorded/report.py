@@ -12,6 +12,7 @@ from crelay_tun import __version__
 from crelay_tun.coding import pareto
 from crelay_tun.lab import curves
 from crelay_tun.lab.channel import STRETCH
+from crelay_tun.lab.recorded import conditions
 from crelay_tun.lab.recorded.recording import Radio, Recording
 from crelay_tun.lab.recorded.samples import Sample, Series
 from crelay_tun.lab.terrain import MOST_REPAIRED
@@ -93,13 +94,18 @@ def document(recording: Recording) -> Json:
 
 def _radio(radio: Radio) -> Json:
     links = sorted(radio.links, key=lambda link: (link[0].source != "test", -len(link[0].samples)))
-    return {
+    links = [(series, replaced) for series, replaced in links if len(series.samples) >= FEWEST]
+    facts: Json = {
         "driver": radio.name,
         "frequency_mhz": radio.mhz,
         "frames_dropped": radio.dropped,
         **radio.driver.facts(radio.tests_sent),
-        "links": [_link(series, replaced) for series, replaced in links if len(series.samples) >= FEWEST],
+        "links": [_link(series, replaced) for series, replaced in links],
     }
+    for link, (series, _) in zip(facts["links"], links, strict=True):
+        found = conditions.estimate(series.samples, radio.driver.latency) if series.source == "test" else None
+        link |= {"conditions": found, "sim_flags": found and conditions.flags(found, link, facts)}
+    return facts
 
 
 def _link(series: Series, replaced: dict[str, str]) -> Json:

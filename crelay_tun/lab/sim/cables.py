@@ -17,7 +17,7 @@ class Cables:
 
     def __init__(self, topology: Topology, rng: random.Random) -> None:
         self.wires: dict[Pair, Wire] = dict(topology.wires)
-        self._necks = {ends: Bottleneck(rng) for ends in topology.wires}
+        self._bottlenecks = {ends: Bottleneck(rng) for ends in topology.wires}
         self._far: dict[str, list[str]] = {node: [] for node in topology.nodes}  # by the transport's id
         for a, b in dict.fromkeys((min(ends), max(ends)) for ends in topology.wires):
             self._far[a].append(b)
@@ -29,11 +29,11 @@ class Cables:
             number: Transport(LINK, f"wire{number}", group, MTU - HEADERS) for number in range(len(self._far[node]))
         }
 
-    def carry(self, sender: str, post: Datagrams, now: float) -> Iterator[tuple[float, str, int, bytes]]:
+    def carry(self, sender: str, datagrams: Datagrams, now: float) -> Iterator[tuple[float, str, int, bytes]]:
         """For each datagram that arrives: when, at which node, and by which of its transports."""
-        receiver = self._far[sender][post[0]]
+        receiver = self._far[sender][datagrams[0]]
         if wire := self.wires.get((sender, receiver)):
             path, transport = Path(wire.mbps, wire.delay, wire.loss, MTU), self._far[receiver].index(sender)
-            for datagram in post[2]:
-                if when := self._necks[sender, receiver].arrival(path, len(datagram) + HEADERS, now):
+            for datagram in datagrams[2]:
+                if when := self._bottlenecks[sender, receiver].arrival(path, len(datagram) + HEADERS, now):
                     yield when, receiver, transport, datagram

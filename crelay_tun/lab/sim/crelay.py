@@ -54,7 +54,11 @@ class Simulation(Network):
         super().__init__(topology, conditions, seed)
         given, self._rng, self._make_node = self.conditions, self.rng("hosts"), make_node
         self.medium = Medium(topology, self.rates, given, self.rng("air"), self._heard, self._reported, seed=seed)
-        self.air, self._radios, self._owner = self.medium.access, self.medium.aerials.of, self.medium.aerials.owner
+        self.air, self._radios, self._owner = (
+            self.medium.access,
+            self.medium.radio_links.of,
+            self.medium.radio_links.owner,
+        )
         self.cables = Cables(topology, self.rng("wires"))
         keys = Keyring(MeshKey(self._rng.randbytes(32)))
         self.settings = {

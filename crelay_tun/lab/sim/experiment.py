@@ -1,14 +1,10 @@
 """An experiment: flows on meshes, under each system, cut into jobs that give the same result on any number of cores."""
 
 import dataclasses
-import multiprocessing
-import os
 import random
-import signal
-import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass, field
+from typing import cast
 
 from crelay_tun.lab.radio_links import with_second_radio
 from crelay_tun.lab.sim.bounds import Flow, choose_flows
@@ -16,14 +12,16 @@ from crelay_tun.lab.sim.crelay import Simulation
 from crelay_tun.lab.sim.more import More
 from crelay_tun.lab.sim.network import Conditions, Network
 from crelay_tun.lab.sim.srcr import Srcr
+from crelay_tun.lab.sim.station import Stations
 from crelay_tun.lab.sim.traffic import SETTLE, WARM_UP, Measured, ping, together, video
 from crelay_tun.lab.sim.wifi import Wifi
+from crelay_tun.lab.sim.workers import Progress, spread
 from crelay_tun.lab.topology import Topology
 from crelay_tun.protocol.phy import Phy
 
 OURS = "crelay"
 ONE_RADIO = "one-radio"  # ours too, on the mesh as it was before each node was given a second
-BASELINES = {"srcr": Srcr, "more": More}
+BASELINES: dict[str, Callable[[Topology, Conditions, int], Stations]] = {"srcr": Srcr, "more": More}
 FEATURES = ("repair", "overhearing", "helpers", "amps", "etb")  # the fields of Tuning that can be switched off
 FLOWS_A_JOB = 6  # one after another on one settled mesh
 BASELINE_STRETCH = 3  # baselines are cheap, and a gain over a noisy one is biased upwards: measure them longer
@@ -76,9 +74,17 @@ class Experiment:
             baselines = [ONE_RADIO] if self.second_radio else []
         return [OURS, *(f"no-{feature}" for feature in self.without), *baselines]
 
+    @property
+    def site(self) -> int:
+        """Every job meets the same adapters, multipath and other networks."""
+        return self.seed if self.conditions.site is None else self.conditions.site
+
+    def impaired(self, mesh: Topology) -> Topology:
+        return self.conditions.impaired_mesh(mesh, self.site)
+
     def groups(self, mesh: Topology) -> list[tuple[Flow, ...]]:
         """The flows to measure, in the groups that run at once. Each group spans the path lengths."""
-        flows = [self.only] if self.only else choose_flows(mesh, self.flows, self.hops)
+        flows = [self.only] if self.only else choose_flows(self.impaired(mesh), self.flows, self.hops)
         count = len(flows) // self.at_once
         return [tuple(flows[first::count][: self.at_once]) for first in range(count)]
 
@@ -101,16 +107,25 @@ class Job:
 Results = dict[tuple[int, int, Flow, str], Measured]  # by case, mesh, flow and system
 
 
-def run(experiment: Experiment, cores: int = 1, progress: Callable[[float], None] = lambda _: None) -> Results:
-    """`progress` is told the share that is done."""
-    jobs = sorted(_jobs(experiment), key=lambda job: -job.weight)
-    results: Results = {}
-    done, total = 0.0, sum(job.weight for job in jobs)
-    for job, result in _spread(jobs, cores) if cores > 1 else ((job, _work(job)) for job in jobs):
-        results |= result
-        done += job.weight
-        progress(done / total)
-    return results
+def run(experiment: Experiment, cores: int = 1, progress: Progress = lambda _: None) -> Results:
+    parts = spread(_work, list(_jobs(experiment)), cores, progress, lambda job: job.weight)
+    return {key: measured for part in parts for key, measured in part.items()}
+
+
+def settled(experiment: Experiment, mesh: Topology, system: str, seed: int) -> Network:
+    """The mesh under one system, when its first flow is due. With one seed, every system meets the same fades."""
+    conditions = dataclasses.replace(experiment.conditions, site=experiment.site)
+    net: Network
+    if system in BASELINES:
+        net = (Wifi if mesh.terrain and system == "srcr" else BASELINES[system])(mesh, conditions, seed)
+        net.run(experiment.settle if mesh.terrain else 0.0)
+        return net
+    if experiment.second_radio and system != ONE_RADIO:
+        mesh = with_second_radio(mesh, experiment.second_radio)
+    off = {} if system in (OURS, ONE_RADIO) else {system.removeprefix("no-"): False}
+    net = Simulation(mesh, dataclasses.replace(conditions, tuning=dataclasses.replace(conditions.tuning, **off)), seed)
+    net.run(experiment.settle)
+    return net
 
 
 def _jobs(experiment: Experiment) -> Iterator[Job]:
@@ -125,25 +140,16 @@ def _jobs(experiment: Experiment) -> Iterator[Job]:
 
 def _work(job: Job) -> Results:
     experiment, results = job.experiment, Results()
-    mesh, conditions = experiment.cases[job.case].meshes[job.mesh], experiment.conditions
-    seeds = random.Random(f"{experiment.seed}/{job.mesh}/{job.part}")
-    baseline = Wifi if mesh.terrain and job.system == "srcr" else BASELINES.get(job.system)
-    net: Network
+    mesh, seeds = experiment.cases[job.case].meshes[job.mesh], random.Random(f"{experiment.seed}/{job.mesh}/{job.part}")
     seed = seeds.getrandbits(32)
-    if not baseline:
-        if experiment.second_radio and job.system != ONE_RADIO:
-            mesh = with_second_radio(mesh, experiment.second_radio)
-        off = {} if job.system in (OURS, ONE_RADIO) else {job.system.removeprefix("no-"): False}
-        conditions = dataclasses.replace(conditions, tuning=dataclasses.replace(conditions.tuning, **off))
-        net = Simulation(mesh, conditions, seed)
-        net.run(experiment.settle)
+    net = settled(experiment, mesh, job.system, seed)
     for index, group in enumerate(job.groups):
         seconds = experiment.seconds
-        if baseline:
-            net = stations = baseline(mesh, conditions, seed)
-            stations.flow_queues = True  # in one queue, flows that overload it would shut each other out
-            if mesh.terrain:  # with one seed and the same times, every system meets the same fades
-                net.run(experiment.settle + index * (seconds + (1 if experiment.ping else 2) * WARM_UP))
+        if isinstance(net, Stations):  # a baseline starts afresh for each group
+            net = cast(Stations, settled(experiment, mesh, job.system, seed))
+            net.flow_queues = True  # in one queue, flows that overload it would shut each other out
+            if mesh.terrain:
+                net.run(index * (seconds + (1 if experiment.ping else 2) * WARM_UP))
             else:
                 seconds, seed = seconds * BASELINE_STRETCH, seeds.getrandbits(32)
         if experiment.video:
@@ -153,28 +159,3 @@ def _work(job: Job) -> Results:
         for flow, result in zip(group, measured, strict=True):
             results[job.case, job.mesh, flow, job.system] = result
     return results
-
-
-def _spread(jobs: list[Job], cores: int) -> Iterator[tuple[Job, Results]]:
-    others = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"), _start_worker) as pool:
-        try:
-            futures = {pool.submit(_work, job): job for job in jobs}
-            for future in as_completed(futures):
-                yield futures[future], future.result()
-        except BaseException:
-            for worker in set(multiprocessing.active_children()) - others:
-                worker.terminate()
-            raise
-
-
-def _start_worker() -> None:
-    """Leave Ctrl-C to the parent, and never outlive it."""
-
-    def follow() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=follow, daemon=True).start()

@@ -8,8 +8,9 @@ from collections import Counter
 from collections.abc import Callable
 
 from crelay_tun.lab.channel import ChannelLink, mean_error_ratio
+from crelay_tun.lab.netjson_links import RANGES
 from crelay_tun.lab.sim.bounds import choose_flows, etx_routes
-from crelay_tun.lab.topology import RANGES, Pair, Topology
+from crelay_tun.lab.topology import Pair, Topology
 
 # What the paper states of its testbed. It counts a link where both directions lose under 80% of frames.
 PAPER_NODES, PAPER_LINKS = 11, 46

@@ -12,7 +12,7 @@ DB_AT_100_M, DB_A_DECADE = 13.0, 33.0  # low antennas among trees and sheds
 SHADOWING_DB, ASYMMETRY_DB = 4.0, 0.7  # deviations: for a pair, and for each direction
 NEAREST_M = 20.0  # closer than this, the signal grows no more
 FAINTEST_DB = -9.0  # a link that never passes this is left out
-FEWEST_NODES = 5
+FARM_NODES = 5, 40  # with fewer few pairs need a relay, and with more a joined mesh is slow to find
 M2_A_NODE = 22_000.0
 SLOWEST_PATH = 0.01  # seconds of air for a packet of ordinary Wi-Fi, between any two nodes of a scattered mesh
 SWEEP_DB = range(-4, 29, 2)
@@ -26,8 +26,8 @@ def pair(snr: float) -> Topology:
 
 def scattered(seed: int, nodes: int = 8) -> Topology:
     """Like a farm: strong and weak links, and at least half of all pairs best joined through a relay."""
-    if nodes < FEWEST_NODES:
-        raise ValueError(f"a scattered mesh has at least {FEWEST_NODES} nodes")
+    if nodes < FARM_NODES[0]:
+        raise ValueError(f"a scattered mesh has at least {FARM_NODES[0]} nodes")
     rng, side = random.Random(f"scattered/{seed}"), math.sqrt(nodes * M2_A_NODE)
     while True:
         places = {f"n{number + 1}": [(side * rng.random(), side * rng.random())] for number in range(nodes)}

@@ -33,6 +33,10 @@ class Conditions(Radios):
     tuning: Tuning = field(default_factory=Tuning)
     node_keys: bool = False  # in place of a shared key
 
+    def impaired_mesh(self, topology: Topology, seed: int) -> Topology:
+        """With what is steady in a site's conditions, which routes and bounds then know."""
+        return Impairments(self, seed).topology(topology)
+
     def choices(self, topology: Topology) -> tuple[Phy, ...]:
         """The rates of a node that has none of its own."""
         return (self.phy,) if self.phy else self.ladder or (ladder() if topology.terrain else (RATES["1"],))
@@ -53,7 +57,7 @@ class Network(ABC):
 
     def __init__(self, topology: Topology, conditions: Conditions | None, seed: int) -> None:
         self.conditions, self.seed = conditions or Conditions(), seed
-        self.topology = Impairments(self.conditions, seed).topology(topology)  # which routes and bounds then know
+        self.topology = self.conditions.impaired_mesh(topology, seed)
         self.bus = Bus(self.conditions.latency, self.rng("bus")) if self.conditions.latency else None
         self.now = 0.0
         own = {node: (phy,) for node, phy in self.conditions.rates.items()}

@@ -24,9 +24,22 @@ FIGURES = {  # of a flow, by load
 
 
 def document(experiment: Experiment, results: Results) -> Json:
+    cases = [_case(experiment, index, results) for index in range(len(experiment.cases))]
+    return _head(experiment, experiment.load) | {"cases": rounded(cases)}
+
+
+def outline(experiment: Experiment, load: str, results: Json) -> Json:
+    """The document of a run on one mesh that has no `cases`."""
+    mesh = experiment.cases[0].meshes[0]
+    about = {"name": mesh.name, "mixed": experiment.mixed, "terrain": mesh.terrain, "assumptions": mesh.assumptions}
+    labels = {"labels": mesh.labels}
+    return _head(experiment, load) | {"mesh": about | labels} | dict(rounded(results))
+
+
+def _head(experiment: Experiment, load: str) -> Json:
     conditions = experiment.conditions
     settings = {
-        "load": experiment.load,
+        "load": load,
         "at_once": experiment.at_once,
         "rate": experiment.rates[0].name if len(experiment.rates) == 1 else "auto",
         "seed": experiment.seed,
@@ -40,9 +53,12 @@ def document(experiment: Experiment, results: Results) -> Json:
         "max_frame": conditions.max_body,
         "video_mbit_per_s": experiment.video and round(experiment.video * MBITS_A_PACKET, 4),
         "second_radio": experiment.second_radio,
+        **{
+            name: getattr(conditions, name) for name in ("adapters", "multipath", "outsiders", "loss", "gain", "fading")
+        },
+        "latency_ms": round(1000 * conditions.latency, 4),
     }
-    cases = [_case(experiment, index, results) for index in range(len(experiment.cases))]
-    return {"format": FORMAT, "crelay_tun": __version__, "settings": settings, "cases": _rounded(cases)}
+    return {"format": FORMAT, "crelay_tun": __version__, "settings": settings}
 
 
 def gains(flows: list[Json], other: str) -> list[tuple[Json, float]]:
@@ -55,9 +71,10 @@ def _case(experiment: Experiment, index: int, results: Results) -> Json:
     case, flows = experiment.cases[index], []
     measured: dict[str, list[Measured]] = {system: [] for system in experiment.systems}
     for mesh_index, mesh in enumerate(case.meshes):
+        impaired = experiment.impaired(mesh)
         for flow in itertools.chain.from_iterable(experiment.groups(mesh)):
             each = {system: results[index, mesh_index, flow, system] for system in measured}
-            flows.append(_flow(experiment, mesh, flow, each))
+            flows.append(_flow(experiment, impaired, flow, each))
             for system, result in each.items():
                 measured[system].append(result)
     return {
@@ -119,9 +136,9 @@ def _ratio(part: float, whole: float) -> float | None:
     return part / whole if whole else None
 
 
-def _rounded(value: Any) -> Any:
+def rounded(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _rounded(item) for key, item in value.items()}
+        return {key: rounded(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_rounded(item) for item in value]
+        return [rounded(item) for item in value]
     return round(value, 4) if isinstance(value, float) else value

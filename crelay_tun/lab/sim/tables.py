@@ -31,6 +31,33 @@ VIDEO_COLUMNS = (
     ("median, ms", "picture_ms", ".0f"),
 )
 PING_COLUMNS = (("round trip, ms", "ping_ms", ".0f"), ("lost", "ping_loss", ".1%"))
+LOADS = {
+    "udp": "UDP overload",
+    "ping": "ten probes a second",
+    "scenes": "scenes",
+    "flows": "flows together",
+    "none": "one hop at a time",
+}
+BUG = "That is a bug: please report it, with this command."
+SCENE_ROWS = {
+    "fleet": (
+        ("messages within 100 ms", "messages_in_time", ".1%"),
+        ("pictures within 200 ms", "pictures_in_time", ".1%"),
+        ("air in use", "air", ".0%"),
+    ),
+    "village": (
+        ("typical download, packets/s", "typical_flow", ".0f"),
+        ("slowest download, packets/s", "worst_flow", ".0f"),
+        ("call within 150 ms", "call_in_time", ".1%"),
+    ),
+    "web": (("typical page, ms", "page_ms", ",.0f"), ("slowest page, ms", "worst_page_ms", ",.0f")),
+}
+FLOW_COLUMNS = (
+    ("Mbit/s", "mbit_per_s", ".2f"),
+    ("in time", "in_time", ".1%"),
+    ("lost", "lost", ".1%"),
+    ("median, ms", "median_ms", ".0f"),
+)
 MIXED = (
     "The baselines and bounds know only one radio a node on one channel, so they are left out. "
     "Air time is the mean over the channels."
@@ -49,16 +76,25 @@ def name(system: str, case: Json) -> str:
 
 
 def describe(settings: Json) -> str:
-    load = "ten probes a second" if settings["load"] == "ping" else "UDP overload"
+    load = LOADS.get(settings["load"])
     if settings["load"] == "video":
         load = f"video of {settings['video_mbit_per_s']:g} Mbit/s"
     parts = [
-        f"Simulated: {load} at " + ("automatic rates" if settings["rate"] == "auto" else f"rate {settings['rate']}"),
-        f"{settings['seconds']:g} s a flow",
+        f"{'Surveyed' if settings['load'] == 'none' else 'Simulated'}: {load} at "
+        + ("automatic rates" if settings["rate"] == "auto" else f"rate {settings['rate']}"),
+        settings["load"] != "none"
+        and f"{settings['seconds']:g} s a {'scene' if settings['load'] == 'scenes' else 'flow'}",
         settings["at_once"] > 1 and f"{settings['at_once']} flows at once",
         settings["second_radio"]
         and f"a second radio on {'the same' if settings['second_radio'] == 'same' else 'another'} channel",
         settings["hidden"] and "hidden terminals",
+        settings["adapters"] and f"adapters that differ by {settings['adapters']:g} dB",
+        settings["multipath"] and f"{settings['multipath']:g} dB of multipath",
+        settings["outsiders"] and f"other networks for {100 * settings['outsiders']:g}% of the time",
+        settings["loss"] and f"{100 * settings['loss']:g}% outright loss",
+        settings["latency_ms"] and f"{settings['latency_ms']:g} ms to each adapter",
+        settings["gain"] and f"{settings['gain']:+g} dB on every link",
+        settings["fading"] is not None and f"fading of {settings['fading']:g} dB",
         settings["coherence"] and f"fades of {settings['coherence']:g} s",
         not settings["echo"] and "no echoes",
         settings["whole_only"] and "whole frames only",
@@ -99,6 +135,39 @@ def tables(case: Json) -> list[Table]:
     ]
 
 
+def scenes(result: Json) -> Table:
+    mesh, first = result["mesh"], result["scenes"][0]
+    rows = [
+        [scene["scene"], title, *(format(figures[key], form) for figures in scene["systems"].values())]
+        for scene in result["scenes"]
+        for title, key, form in SCENE_ROWS[scene["scene"]]
+        if key in scene["systems"][OURS]
+    ]
+    title = f"{mesh['name']}: around {mesh['labels'].get(first['hub'], first['hub'])}"
+    return Table(title, ["scene", "", *(name(system, mesh) for system in first["systems"])], rows)
+
+
+def flows(result: Json) -> Table:
+    mesh, rows = result["mesh"], []
+    for flow in result["flows"]:
+        ends = " to ".join(mesh["labels"].get(flow[end], flow[end]) for end in ("source", "goal"))
+        load = flow["load"] + (f":{flow['offered_mbit_per_s']:g}" if flow["offered_mbit_per_s"] else "")
+        for system, figures in flow["systems"].items():
+            cells = [format(figures[key], form) if key in figures else "" for _, key, form in FLOW_COLUMNS]
+            rows.append([*((ends, load) if system == OURS else ("", "")), name(system, mesh), *cells])
+    count = len(result["flows"])
+    header = ["flow", "load", "", *(title for title, _, _ in FLOW_COLUMNS)]
+    return Table(f"{mesh['name']}: {count} flow{'s' * (count != 1)} together", header, rows)
+
+
+def many_flows(result: Json) -> tuple[list[Table], list[str]]:
+    """The table and the notes of scenes, or of flows that ran together."""
+    rows = result.get("scenes") or result["flows"]
+    spoilt = dict.fromkeys(system for row in rows for system, figures in row["systems"].items() if figures["corrupt"])
+    lines = [f"{name(system, result['mesh'])} delivered altered packets. {BUG}" for system in spoilt]
+    return [scenes(result) if "scenes" in result else flows(result)], lines + [MIXED] * result["mesh"]["mixed"]
+
+
 def goodputs(case: Json) -> dict[str, float]:
     """The mean flow's Mbit/s under each system and each bound, by the name to show."""
     flows = case["flows"]
@@ -122,8 +191,7 @@ def sweep(cases: list[Json]) -> Table:
 
 def faults(case: Json) -> list[str]:
     return [
-        f"{name(system, case)} delivered {result['corrupt']} altered and {result['duplicate']} duplicate packets. "
-        "That is a bug: please report it, with this command."
+        f"{name(system, case)} delivered {result['corrupt']} altered and {result['duplicate']} duplicate packets. {BUG}"
         for system, result in case["systems"].items()
         if result["corrupt"] or result["duplicate"]
     ]

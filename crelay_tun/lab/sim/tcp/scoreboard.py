@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from crelay_tun.lab.sim.tcp.segments import Block
+from crelay_tun.lab.sim.tcp.segments import Block, stamp
 
 
 @dataclass(slots=True)
@@ -40,7 +40,7 @@ class Scoreboard:
     def last(self) -> Sent:
         return next(reversed(self._unacknowledged.values()))
 
-    def acknowledge(self, number: int, blocks: Iterable[Block], now: float, least_rtt: float) -> list[Sent]:
+    def acknowledge(self, number: int, blocks: Iterable[Block], echo: int, now: float, least_rtt: float) -> list[Sent]:
         """The segments that are newly known to have arrived."""
         arrived = []
         while self._first < number:
@@ -59,7 +59,8 @@ class Scoreboard:
         for segment in arrived:
             self.reordering |= segment.end < self._highest and not segment.repeated
             self._highest = max(self._highest, segment.end)
-            if not (segment.repeated and now - segment.time < least_rtt) and (segment.time, segment.end) > self._newest:
+            older_copy = now - segment.time < least_rtt or (segment.end <= number and echo < stamp(segment.time))
+            if not (segment.repeated and older_copy) and (segment.time, segment.end) > self._newest:
                 self._newest, self._newest_rtt = (segment.time, segment.end), now - segment.time
         return arrived
 

@@ -61,7 +61,7 @@ class Sender:
         number = unwrap(segment.ack, self.acknowledged)
         blocks = [(unwrap(start, number), unwrap(end, number)) for start, end in segment.blocks]
         duplicate = bool(blocks) and (blocks[0][1] <= number or any(a <= blocks[0][0] < b for a, b in blocks[1:]))
-        arrived = self._board.acknowledge(number, blocks, now, self.rtt.least)
+        arrived = self._board.acknowledge(number, blocks, segment.echo, now, self.rtt.least)
         advanced, self.acknowledged = number > self.acknowledged, max(number, self.acknowledged)
         if fresh := [each.time for each in arrived if not each.repeated]:
             self.rtt.sample(now - fresh[0], number, self.next)

@@ -51,7 +51,7 @@ def test_two_radios_on_one_channel_fade_and_are_damaged_apart():
 def test_a_link_is_cut_on_every_channel():
     bench = Bench(with_second_radio(line(2, CLEAN), "other"))
     bench.medium.set_link("n1", "n2", None)
-    for radio in bench.medium.aerials.owner:
+    for radio in bench.medium.radio_links.owner:
         bench.offer(radio)
     assert {receiver for receiver, *_ in bench.run(1).heard} <= {"n1", radio_name("n1", 1)} and len(bench.aired) == 4
 
@@ -124,6 +124,6 @@ def test_a_slow_wire_sets_the_pace_of_a_path(tmp_path, capsys, radios):
     (path := tmp_path / "mesh.json").write_text(
         graph({"a": radios, "b": radios, "c": []}, ("a", "b", first), ("b", "c", slow))
     )
-    case = simulated(capsys, path, flow=("a", "c"), seconds=2, svg=tmp_path)
+    case = simulated(capsys, path, flow=[("a", "c")], seconds=2, svg=tmp_path)
     assert case["mixed"] and case["flows"][0]["hops"] == 2
     assert 1.4 < case["systems"]["crelay"]["mbit_per_s"] < 2 and not case["systems"]["crelay"]["corrupt"]

@@ -18,7 +18,7 @@ from crelay_tun.lab.recorded.samples import (
 )
 
 
-class Tested:
+class KnownFrames:
     def __init__(self) -> None:
         self._series = Series("test")
         self._estimates = Estimates()

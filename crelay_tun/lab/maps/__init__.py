@@ -1,0 +1,1 @@
+"""Sites and maps in other forms than NetJSON, and links worked out from where the nodes stand."""
