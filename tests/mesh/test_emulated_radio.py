@@ -38,6 +38,16 @@ def hear(radio):
     return packet[: packet[2]], packet[packet[2] :]
 
 
+def test_frames_cross_each_adapters_bus_in_order(emulate):
+    mesh = emulate(line(2), latency=0.1)
+    with monitor(mesh["n1"]) as first, monitor(mesh["n2"]) as second:
+        start = time.monotonic()
+        for mark in b"abc":
+            first.send(RADIOTAP + HEADER + bytes([mark]))
+        assert bytes(hear(second)[1][len(HEADER)] for _ in range(3)) == b"abc"
+        assert time.monotonic() - start >= 0.1  # two waits, each of at least half the mean
+
+
 def test_a_frame_reaches_those_in_range_and_is_echoed(emulate):
     mesh = emulate(line(3))
     mesh.record()

@@ -20,7 +20,7 @@ ALIASES = {"channel": "radio_channels", "channels": "radio_channels"}
 _PLACE_COLUMNS = {"x", *itertools.chain.from_iterable(places.NAMES.values())}
 _NODE_COLUMNS = {"y", "adapter", *ALIASES, *_PLACE_COLUMNS, *itertools.chain.from_iterable(link_budget.NAMES.values())}
 _UNIT = re.compile(r"(.+?)(?:[ _]?[(\[](.*)[)\]]|[ _,/]+(?:in )?(m|km|ft|feet|metres|meters|dbi|dbm|db|mw|w|deg))")
-_DEGREES = ("°", "deg", "degrees", "dd", "wgs84")
+_NO_UNITS = ("-", "°", "deg", "degrees", "dd", "wgs84")
 
 
 def delimiter(text: str) -> str | None:
@@ -88,7 +88,7 @@ def _heading(cell: str) -> tuple[str, str]:
 
 def _unit(text: str) -> str:
     unit = re.sub(r"[ ()\[\]]", "", text.lower())
-    return "" if unit in _DEGREES else unit
+    return "" if unit in _NO_UNITS else unit
 
 
 def _row(header: list[tuple[str, str]], cells: list[str], line: int) -> Item:

@@ -9,7 +9,7 @@ from crelay_tun.lab.plan import findings
 from crelay_tun.lab.sim.summary import Json
 
 WIDTH, MOST_HEIGHT, BORDER, FOOT = 900, 620, 70, 34  # pixels
-LETTER, LINE, LONGEST_LABEL = 7.2, 15, 24  # a letter's width and a line's height in pixels; letters
+LETTER, LINE, LONGEST_LABEL = 7.8, 15, 24  # a letter's width and a line's height in pixels; letters
 MOST_OTHER_LINKS = 150  # more than this hide the needed ones
 GOOD, FAIR, POOR, WIRE, INK = "#0072b2", "#b87a00", "#d1301f", "#009e73", "#222"
 POOR_DB = 4

@@ -22,7 +22,7 @@ def html(site: Json, mesh: Topology) -> list[str]:
     to_scale = len(set(mesh.places.values())) > 1 and 2 * len(mesh.places) > len(mesh.nodes)
     places: dict[str, drawing.Point] = {**mesh.places} if to_scale else layout(mesh, RATES["mcs1"])
     legend = LEGEND + LOSS_LEGEND * any(link["snr"] is None for link in site["links"])
-    legend += " Wires are dotted." * bool(site["wires"])
+    legend += " Wires are dotted; --island NODE draws one radio island alone." * bool(site["wires"])
     if missing := [mesh.label(node) for node in mesh.nodes if node not in places]:
         legend += f" Not drawn, for lack of a place: {listed(missing)}."
 
