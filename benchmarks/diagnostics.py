@@ -4,9 +4,10 @@
 
 strong, weak, three-hop   `speed` against iperf3's TCP, each way, taking turns
 causes                    the limit that `speed` names, for each of four that are put in its way
+mixed                     how often it names the right hop and cause, with wires and beside another upload
 step                      how soon `aim` shows a step of 6 dB, and how much it writes to a terminal
 
-Takes 8 minutes. Needs iperf3.
+Takes 10 minutes. Needs iperf3 and tc.
 """
 
 import argparse
@@ -20,6 +21,7 @@ import subprocess
 import sys
 import threading
 import time
+from dataclasses import replace
 
 from daemon import held
 
@@ -29,6 +31,7 @@ from crelay_tun.lab.emulated.conditions import Conditions
 from crelay_tun.lab.emulated.mesh import Mesh
 from crelay_tun.lab.emulated.shapes import joined, line
 from crelay_tun.lab.emulated.station import COMMAND, wait_for
+from crelay_tun.lab.emulated.traffic import Download
 from crelay_tun.lab.terrain import SignalLink
 
 PATHS = {"strong": (25,), "weak": (3,), "three-hop": (12, 12, 12)}  # each hop's dB over the noise
@@ -123,6 +126,43 @@ def causes(_name, asked):
         show("driver", "the drivers send at 1 Mbit/s whatever they are asked")
 
 
+def mixed(_name, asked):
+    def count(what, goal, cause, ends, words=""):
+        verdicts = []
+        for _ in range(asked.rounds):
+            result = mesh["n1"].json("speed", goal, "--seconds", str(asked.seconds))
+            verdicts += [result[way]["limit"] for way in ("out", "in")]
+        wrong = [
+            each
+            for each in verdicts
+            if each["cause"] != cause or {each["from"]["name"], each["to"]["name"]} != ends or words not in each["text"]
+        ]
+        print(f"  {what}: {len(verdicts) - len(wrong)} of {len(verdicts)} right", flush=True)
+        for each in wrong:
+            print(f"      {each['cause']}: {each['text']}")
+
+    def shape(rate):
+        for station in mesh["n1"], mesh["n2"]:
+            station.run(*f"tc qdisc replace dev eth0 root tbf rate {rate} burst 32k latency 30ms".split())
+
+    print("mixed: each run has a verdict for each way")
+    radio = line(["n2", "n3"], SignalLink(12, asked.fading))
+    with Mesh(replace(line(3), links=radio.links)) as mesh:
+        mesh["n1"].cable("eth0", mesh["n2"], "eth0")
+        for station in mesh["n1"], mesh["n2"]:
+            station.configure("eth0", f"192.168.7.{station.number}/24")
+            station.start("--link", "eth0", wait=False)
+        mesh.start()
+        mesh.wait_connected("n1", "n3")
+        shape("150mbit")
+        count("a wire of 150 Mbit/s, then a hop at 12 dB", "n3", "signal", {"n2", "n3"})
+        shape("5mbit")
+        count("a wire of 5 Mbit/s, then that hop", "n3", "wire", {"n1", "n2"})
+    link = SignalLink(8, asked.fading)
+    with running(line(3, link, skip=link), "n3") as mesh, Download(mesh["n3"], mesh["n2"], mesh["n2"].address):
+        count("a hop at 8 dB, beside n3's upload", "n2", "busy", {"n1", "n2"}, "n3")
+
+
 @contextlib.contextmanager
 def aiming(station, *words, **options):
     with station.spawn(*COMMAND, "aim", "n2", *words, **{"stdout": subprocess.PIPE} | options) as program:
@@ -172,7 +212,7 @@ def step(_name, _asked):
     print(f"  {written / 3:.0f} bytes a second to a terminal")
 
 
-PARTS = dict.fromkeys(PATHS, against_iperf) | {"causes": causes, "step": step}
+PARTS = dict.fromkeys(PATHS, against_iperf) | {"causes": causes, "mixed": mixed, "step": step}
 
 
 def main():

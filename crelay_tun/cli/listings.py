@@ -11,8 +11,8 @@ from crelay_tun.cli import options
 from crelay_tun.cli.terminal import (
     Json,
     Labels,
+    absence,
     address,
-    duration,
     goodput,
     print_fields,
     print_json,
@@ -23,7 +23,7 @@ from crelay_tun.cli.terminal import (
     size,
 )
 from crelay_tun.host.control.client import ask
-from crelay_tun.host.errors import UserError
+from crelay_tun.host.errors import UserError, duration
 
 WATCH_SECONDS = 1.0
 # What fits on one screen.
@@ -115,11 +115,17 @@ def topology(interface: options.Daemon = None) -> None:
 def print_status(state: Json) -> None:
     reachable, neighbours = state["reachable_nodes"], state["neighbours"]
     summary = f"{_count(reachable, 'node')} reachable, {_count(len(neighbours), 'neighbour')}"
+    gone = state.get("lost", [])  # a daemon of an earlier release may still be running after an upgrade
+    if lost := sum(not each["stopped"] for each in gone):
+        summary += f", {lost} lost"
+    full = any(radio.get("air") and radio["air"]["full"] for radio in _radios(state))
     own = _radios(state) + state.get("wires", [])
     if not reachable or not any(link["up"] for link in own):
         print_marked("Not working:", "red", summary)
     elif state["problems"]:
         print_marked("Working, with problems:", "yellow", summary)
+    elif full:
+        print_marked("Working, but the air is full:", "yellow", summary)
     else:
         print_marked("Working:", "green", summary)
     _print_remarks("Problem:", "red", state["problems"])
@@ -128,6 +134,9 @@ def print_status(state: Json) -> None:
     if neighbours:
         print()
         _print_neighbours(neighbours, SHOWN_NEIGHBOURS, named=len(own) > 1 or bool(state.get("wires")))
+    if gone:
+        print()
+        _print_lost(gone)
     if state["notes"]:
         print()
         _print_remarks("Note:", "cyan", state["notes"])
@@ -147,6 +156,7 @@ def _radio(radio: Json) -> str:
         "choosing its rates"
         if radio["rate"] == "auto"
         else f"sending at {radio['rate']}{'' if radio['rate'].startswith('mcs') else ' Mbit/s'}",
+        radio.get("air") and f"air {radio['air']['used']:.0%} in use",
         radio.get("shares_channel") and f"on one channel with {' and '.join(radio['shares_channel'])}",
     )
     return ", ".join(filter(None, facts))
@@ -206,6 +216,13 @@ def _print_neighbours(neighbours: list[Json], most: int, named: bool) -> None:
     )
     if len(neighbours) > most:
         print(f"and {len(neighbours) - most} more: `crelay-tun links` lists all")
+
+
+def _print_lost(nodes: list[Json]) -> None:
+    label, shown = Labels(nodes), sorted(nodes, key=lambda each: each["stopped"])[:SHOWN_NEIGHBOURS]
+    print_table(("gone", "address", "state"), ((label(each), address(each), absence(each)) for each in shown))
+    if len(nodes) > len(shown):
+        print(f"and {len(nodes) - len(shown)} more: `crelay-tun status --json` lists all")
 
 
 def _print_wires(wires: list[Json]) -> None:

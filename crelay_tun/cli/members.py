@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Context, Option
 
 from crelay_tun.cli import options
-from crelay_tun.cli.terminal import print_json, print_table
+from crelay_tun.cli.terminal import absence, print_json, print_table
 from crelay_tun.host.control.client import ask
 from crelay_tun.host.errors import UserError, plain
 
@@ -152,7 +152,7 @@ def members(authority: AuthorityFile = None, interface: options.Daemon = None, a
                 each["name"],
                 each["id"],
                 *(", ".join(each[key]) or "-" for key in ("addresses", "prefixes")),
-                "revoked" if each["revoked"] else "member",
+                "revoked" if each["revoked"] else absence(each["lost"]) if each.get("lost") else "member",
             ]
             for each in listing["members"]
         ),

@@ -66,7 +66,8 @@ def print_result(result: Json, label: Labels) -> None:
     for name, way in ways.items():
         limit = way["limit"]
         if limit["from"]:
-            cause = f"is limited by {CAUSES[limit['cause']]}, from {label(limit['from'])} to {label(limit['to'])}"
+            causes = " or ".join(CAUSES[each] for each in (limit["cause"], *limit.get("also", ())))
+            cause = f"is limited by {causes}, from {label(limit['from'])} to {label(limit['to'])}"
         else:
             cause = "has no known limit"
         print(plain(f"The way {name} {cause}: {limit['text']}."))

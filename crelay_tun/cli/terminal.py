@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from crelay_tun.host.errors import plain
+from crelay_tun.host.errors import duration, plain
 
 Json = dict[str, Any]
 
@@ -87,8 +87,6 @@ def size(count: float) -> str:
     return f"{count:,.1f} TB"
 
 
-def duration(seconds: float) -> str:
-    for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds // length:.0f} {unit}"
-    return f"{seconds:.0f} s"
+def absence(lost: Json) -> str:
+    by = lost["heard_by"]["name"] or lost["heard_by"]["id"][:6]
+    return f"{'stopped' if lost['stopped'] else 'lost'}, last heard {duration(lost['silent_seconds'])} ago by {by}"

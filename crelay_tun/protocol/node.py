@@ -58,7 +58,7 @@ class Node:
         self._transceivers: list[Transceiver] = []  # one for each channel
         self._radios: dict[int, tuple[Reader, Transceiver]] = {}  # by index
         self._unsure = False  # which radios share a channel
-        self._watch = Monitor(self._discovery, roster, self.events)
+        self._watch = Monitor(self._discovery, roster, self.overlay.goodbyes, self.events)
         self._version = -1
         self._enrol(now)
         self._rekey(now)
@@ -115,7 +115,7 @@ class Node:
         if now >= discovery.deadline:
             discovery.tick(now)
             self._sharing.age(now)
-            self._watch.look(self._transceivers)
+            self._watch.look(self._transceivers, now)
         changed, self._version = self._version != self.mesh.version, self.mesh.version
         for transceiver in self._transceivers:
             transceiver.tick(now)

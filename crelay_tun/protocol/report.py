@@ -123,6 +123,27 @@ class RouteReport:
 
 
 @dataclass(frozen=True)
+class LostReport:
+    member: Member
+    heard_by: Member  # the node before it on its last path; perhaps this one
+    silent_seconds: float
+    stopped: bool  # it said goodbye
+
+
+@dataclass(frozen=True)
+class AirReport:
+    """Shares of the last few seconds on one channel."""
+
+    senders: dict[int, float]  # by id, this node included; the greatest first
+    unknown: float  # frames like ours from no known node
+    unanswering_seconds: float | None = None  # the longest that a node has been heard and not become a neighbour
+
+    @property
+    def used(self) -> float:
+        return min(1.0, sum(self.senders.values()) + self.unknown)
+
+
+@dataclass(frozen=True)
 class ChannelReport:
     """Radios that hear each other, directly or not. Nodes do not tell their frequencies."""
 
@@ -156,3 +177,5 @@ class Report:
     wired: dict[tuple[int, int], Wired] = field(default_factory=dict)  # by sender and receiver
     wires: tuple[WireReport, ...] = ()
     members: MembersReport | None = None  # with node keys
+    lost: tuple[LostReport, ...] = ()
+    air: dict[int, AirReport] = field(default_factory=dict)  # by the lowest index of the radios on a channel

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Final
 
 from crelay_tun.protocol.diagnostics.aim import Aim
+from crelay_tun.protocol.diagnostics.air_time import UNKNOWN, AirTime
 from crelay_tun.protocol.format import constants as wire
 from crelay_tun.protocol.format.announcements import Malformed, announce
 from crelay_tun.protocol.format.draft import FrameDraft
@@ -68,6 +69,7 @@ class Transceiver:
         self.link = Transmitter(radios[0], greeter.neighbours, rng)
         self._relay = Relay(settings, self.link, discovery, greeter, switch, counters, entropy)
         self._aim = aim
+        self.air_time = AirTime(radios[0].rates, now)  # for the user alone
         self._writer = Writer(settings.keys, int.from_bytes(entropy(6)))
         self._rates: tuple[Phy, ...] = ()  # as the link state and the routes know them
         self._unheard = 0  # frames in a row that a neighbour of the first release may have missed
@@ -138,6 +140,7 @@ class Transceiver:
         """A frame like ours took air, but is another mesh's or beyond repair."""
         if radio == self.port:
             self.link.occupied(size, mbps)
+            self.air_time.heard(UNKNOWN, size, mbps)
 
     def gather(self, now: float) -> None:
         """Take in the frames of which every radio has had time to hand over its copy."""
@@ -154,6 +157,7 @@ class Transceiver:
             self._counters.frames_repaired += 1
         else:
             self._counters.frames_whole += 1
+        self.air_time.heard(frame.label, size, mbps)
         live = self._greeter.believe(frame, size, errors, signal, mbps, now)
         self.link.heard(frame.label if live else None, frame.hold, size, mbps, now)
         try:
@@ -260,6 +264,7 @@ class Transceiver:
 
     def _count(self, built: _Built, uses: list[tuple[str, int]]) -> _Built:
         for _ in range(1 if built.radios is None else len(built.radios)):
+            self.air_time.sent(len(built.frame) + FCS_BYTES, built.rate)
             self._counters.count_sent(built.rate, len(built.frame) + FCS_BYTES, uses, built.has_data)
         return built
 

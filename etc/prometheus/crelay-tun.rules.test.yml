@@ -63,17 +63,27 @@ tests:
 
   - interval: 1m
     input_series:
-      - series: 'crelay_reachable_nodes{job="crelay-tun", instance="good"}'
-        values: 3x10 5x30
-      - series: 'crelay_reachable_nodes{job="crelay-tun", instance="bad"}'
-        values: 5x10 3x30
+      - series: 'crelay_lost_nodes{job="crelay-tun", instance="good"}'
+        values: 0x20 1x3 0x20
+      - series: 'crelay_lost_nodes{job="crelay-tun", instance="bad"}'
+        values: 0x10 2x30
+      - series: 'crelay_air_full{job="crelay-tun", instance="good", via="wlan1"}'
+        values: 1x20 0x20
+      - series: 'crelay_air_full{job="crelay-tun", instance="bad", via="wlan1"}'
+        values: 1x40
     alert_rule_test:
+      - alertname: CrelayAirFull
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: crelay-tun, instance: bad, via: wlan1, severity: warning}
+            exp_annotations:
+              summary: "The air on wlan1 of bad stays full. Status there names the senders."
       - alertname: CrelayNodesMissing
         eval_time: 25m
         exp_alerts:
           - exp_labels: {job: crelay-tun, instance: bad, severity: warning}
             exp_annotations:
-              summary: "bad reaches 2 fewer nodes than it did. See the map."
+              summary: "bad has lost 2 nodes. Run status there."
 
   - interval: 1m
     input_series:

@@ -53,11 +53,18 @@ groups:
           summary: "{{ $labels.instance }} cannot keep up with its traffic. Look for other busy programs, and for throttling."
 
       - alert: CrelayNodesMissing
-        expr: max_over_time(crelay_reachable_nodes[6h]) - crelay_reachable_nodes > 0
+        expr: crelay_lost_nodes > 0
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} reaches {{ $value }} fewer nodes than it did. See the map."
+          summary: "{{ $labels.instance }} has lost {{ $value }} nodes. Run status there."
+
+      - alert: CrelayAirFull
+        expr: avg_over_time(crelay_air_full[30m]) > 0.9
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The air on {{ $labels.via }} of {{ $labels.instance }} stays full. Status there names the senders."
 
       # A poor link is no fault while there is a better one: weak links are where overhearing pays.
       - alert: CrelayNoGoodLink

@@ -14,6 +14,7 @@ import pytest
 from crelay_tun.cli.aim import Best, Screen, draw
 from crelay_tun.lab.emulated.client import environment
 from crelay_tun.lab.emulated.station import COMMAND, wait_for
+from crelay_tun.lab.emulated.traffic import Stream
 from tests.host.stations import as_root, as_user
 from tests.mesh.fixtures import emulate, emulated, line, need  # noqa: F401
 from tests.release.conftest import old  # noqa: F401
@@ -107,13 +108,35 @@ def test_a_wire_is_named_where_it_is_slower_than_the_radio_behind_it(emulate):  
 
 
 @pytest.mark.heavy
+def test_a_fast_wire_is_not_blamed_for_the_radio_behind_it_and_another_upload_is_named(emulate):  # noqa: F811
+    """n1 ----- n2 ~~~ n3 ~~~ n4, at a rate so low that a busy machine keeps up."""
+    mesh = emulate(replace(line(4), links=line(["n2", "n3", "n4"]).links), rate="1")
+    mesh["n1"].cable("eth0", mesh["n2"], "eth0")
+    for station in mesh["n1"], mesh["n2"]:
+        station.configure("eth0", f"192.168.7.{station.number}/24")
+        station.start("--link", "eth0", wait=False)
+    mesh.start()
+    mesh.wait_connected("n1", "n4")
+
+    def limits():
+        result = mesh["n1"].json("speed", "n3", "--seconds", "3")
+        found = [result[way]["limit"] for way in ("out", "in")]
+        assert all({each["from"]["name"], each["to"]["name"]} == {"n2", "n3"} for each in found), found
+        return found
+
+    assert [each["cause"] for each in limits()] == ["rate", "rate"]
+    with Stream(mesh["n4"], mesh["n3"], mesh["n3"].address, per_second=50, size=1400):
+        assert all(each["cause"] == "busy" and "n4" in each["text"] for each in limits())
+
+
+@pytest.mark.heavy
 def test_the_first_release_is_relayed_through_and_aimed_at_but_takes_no_part(old):  # noqa: F811
     with mixed(old, line(4), ["--rate", "2"], rate="2") as mesh:
         refused = mesh["n2"].cli("speed", "n1", check=False)
-        assert refused.returncode == 1 and "runs release 0.1" in refused.stderr
+        assert refused.returncode == 1 and "as release 0.1 does" in refused.stderr
         out = mesh["n2"].json("speed", "n4", "--seconds", "2")["out"]
         assert out["goodput_mbps"] > 0 and [node["name"] for node in out["path"]] == ["n2", "n3", "n4"]
-        assert out["limit"]["cause"] == "cpu" or out["limit"]["text"].startswith("n3 did not say")
+        assert out["limit"]["cause"] == "cpu" or out["limit"]["text"].startswith("n3 gave no statistics")
         last = json.loads(mesh["n2"].cli("aim", "n1", "--json", "--seconds", "7").stdout.splitlines()[-1])
         assert (last["state"], last["links"][0]["in"]["rate"], last["links"][0]["out"]) == ("old", "2", None)
 

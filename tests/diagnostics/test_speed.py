@@ -1,5 +1,8 @@
 """Speed tests in virtual time."""
 
+import re
+from dataclasses import replace
+
 import pytest
 
 from crelay_tun.host.diagnostics.bottleneck import find
@@ -74,6 +77,36 @@ def test_so_is_the_meshs_other_traffic_which_still_gets_through(source, goal, te
     assert len(stream.arrived) > 0.7 * len(stream.sent)
 
 
+@pytest.mark.parametrize(
+    ("signals", "source", "goal"),
+    [
+        ({"a-b": 15, "a-c": 15, "b-c": 15}, "c", "b"),  # beside the path
+        ({"a-b": 15, "b-c": 15}, "c", "b"),  # hidden from the asker
+        ({"a-b": 15, "b-c": 15}, "b", "c"),  # the far end itself
+    ],
+)
+def test_another_nodes_upload_is_named(signals, source, goal):
+    net = Net(signals, **SLOW)
+    Stream(net, source, goal, 1500).start(1 / 100)
+    result = net.speed("a", "b", 2)
+    for way in "out", "in":
+        assert result[way]["limit"]["cause"] == "busy" and result[way]["limit"]["text"].startswith(f"{source} ")
+
+
+def test_traffic_that_only_crosses_the_paths_relay_is_named():
+    net = Net({"a-b": 15, "b-c": 15, "b-d": 15, "b-e": 15, "a-d": 15}, **SLOW)
+    Stream(net, "d", "e", 1500).start(1 / 50)
+    limit = net.speed("a", "c", 3)["out"]["limit"]
+    assert limit["cause"] == "busy" and re.search(r"\bd\b", limit["text"])
+
+
+def test_a_little_other_traffic_is_given_beside_the_main_cause():
+    net = Net({"a-b": 15}, **SLOW)
+    net.foreign["b"] = 0.15
+    limit = net.speed("a", "b")["out"]["limit"]
+    assert (limit["cause"], limit["also"]) == ("rate", ["busy"]) and "other Wi-Fi took" in limit["text"]
+
+
 def stall(net, name):
     net.stall(name, 0.17)
     net.at(net.now + 0.2, lambda: stall(net, name))
@@ -88,7 +121,16 @@ def test_a_busy_cpu_is_blamed_only_if_the_air_has_room():
     assert limits(result)[1] == ("cpu", "ba") and "daemon on b" in result["in"]["limit"]["text"]
 
 
-def test_so_is_a_cpu_that_is_only_busier_than_the_air():
+def test_an_upload_that_also_loads_the_cpus_is_named_first():
+    net = Net({"a-b": 15, "a-c": 15, "b-c": 15}, **SLOW)
+    net.cpu["b"] = 1.0
+    stall(net, "b")
+    Stream(net, "c", "a", 1500).start(1 / 40)
+    limit = net.speed("a", "b", 2)["in"]["limit"]
+    assert (limit["cause"], limit["also"]) == ("busy", ["cpu"]) and limit["text"].startswith("c took")
+
+
+def test_a_cpu_that_is_only_busier_than_the_air_is_blamed():
     net = Net({"a-b": 15}, **SLOW)
     net.cpu["b"] = 0.6
     stall(net, "b")
@@ -102,8 +144,10 @@ def test_idle_air_with_a_resting_cpu_is_the_drivers_doing():
     assert limits(net.speed("a", "b"))[1] == ("driver", "ba")
 
 
-@pytest.mark.parametrize(("air", "cause", "hop"), [(2.0, "wire", (1, 2)), (9.0, "signal", (2, 3))])
-def test_of_a_wire_and_a_radio_the_wire_is_the_limit_if_the_air_has_room(air, cause, hop):
+@pytest.mark.parametrize(
+    ("air", "cause", "hop"), [(1.0, "wire", (1, 2)), (5.0, "signal", (2, 3)), (9.0, "signal", (2, 3))]
+)
+def test_of_a_wire_and_a_radio_the_wire_is_the_limit_if_it_is_full_or_the_air_is_idle(air, cause, hop):
     def stats(clock, sent):
         route = (2, node_stats.WIRE), (3, node_stats.RADIO)
         wire, radio = (
@@ -116,7 +160,7 @@ def test_of_a_wire_and_a_radio_the_wire_is_the_limit_if_the_air_has_room(air, ca
             3: node_stats.NodeStats(clock, 0, 0, 0, (node_stats.AirUse(0, 2412, 0, sent, 0),), (), ()),
         }
 
-    limit = find(1, stats(0, 0), stats(10, air), 10, 10**6, str)
+    limit = find(1, stats(0, 0), stats(10, air), 10, 10**6, 700, str)
     assert (limit.cause, limit.hop) == (cause, hop)
 
 
@@ -125,7 +169,7 @@ def test_a_relay_that_answers_no_questions_leaves_the_figures_and_is_named():
     net.mute.add("b")
     out = net.speed("a", "c")["out"]
     assert out["goodput_mbps"] > 0.6
-    assert out["limit"]["cause"] == "unknown" and out["limit"]["text"].startswith("b did not say")
+    assert out["limit"]["cause"] == "unknown" and out["limit"]["text"].startswith("b gave no statistics")
 
 
 @pytest.mark.parametrize(("leaves", "seconds"), [("closes", 0.0), ("hangs", speed.LEASE), ("dies", speed.LEASE)])
@@ -193,10 +237,11 @@ def test_messages_that_are_cut_short_do_no_harm():
     whole = node_stats.NodeStats(
         1.0, 0.5, 0.25, 9, (node_stats.AirUse(1, 2412, 1.0, 2.0, 3.0),), ((7, node_stats.WIRE),), links
     )
+    whole = replace(whole, senders=((1, 7, 0.5),), relayed=12)
     written = node_stats.write(whole)
     assert node_stats.read(written) == whole
     for size in range(len(written)):
         try:
-            assert not node_stats.read(written[:size]).links
+            assert not node_stats.read(written[:size]).relayed
         except Malformed:
             continue

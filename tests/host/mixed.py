@@ -5,7 +5,7 @@ import dataclasses
 from crelay_tun.host.control import views
 from crelay_tun.host.control.snapshot import WireStatus
 from crelay_tun.host.radio.settings import RadioSettings, RadioState, RadioStatus
-from crelay_tun.protocol.report import ChannelReport, ExpectedGoodput, NeighbourReport
+from crelay_tun.protocol.report import AirReport, ChannelReport, ExpectedGoodput, LostReport, NeighbourReport
 from crelay_tun.protocol.udp.report import WireReport
 from crelay_tun.protocol.view import Reception, Wired
 from tests.host.samples import BARN, GOOD, MAST, POOR, PUMP, snapshot
@@ -27,6 +27,8 @@ def mixed():
             ChannelReport({BARN: 0, MAST: 1}, {(BARN, MAST): GOOD, (MAST, BARN): POOR}, {}),
             ChannelReport({BARN: 3, MAST: 0, PUMP: 0}, plain.report.links, {(MAST, PUMP): ExpectedGoodput("6", 4)}),
         ),
+        air={0: AirReport({MAST: 0.2, BARN: 0.1}, 0.0)},
+        lost=(LostReport(dataclasses.replace(far.member, id=7, name="shed"), near.member, 90.0, True),),
         wires=(END, dataclasses.replace(END, kind="listen", name="9778", state="standby", measured=False)),
         wired=dict.fromkeys([(BARN, MAST), (MAST, BARN)], Wired(8e-6 * views.FULL_PACKET / 100, 0.004, 0.01)),
     )

@@ -53,7 +53,7 @@ def test_two_meshes_share_a_channel_and_an_address_range_and_nothing_crosses(mes
 
 
 # An emulated radio has no address of its own, so these daemons are given one. They share this machine's id anyway.
-CLONE = "import crelay_tun.host.radio.netdev as netdev; netdev._stand_in = lambda name: bytes([2, 0, 0, 0, 0, 1])"
+CLONE = "import crelay_tun.host.radio.netdev as netdev; netdev._made_up_address = lambda _: bytes([2, 0, 0, 0, 0, 1])"
 # Namespaces share the wall clock, so this daemon is given its own: 1970, 2037 and 1999 in turn.
 JUMPING = (
     "import itertools, time; time.time = itertools.cycle([0.0, 2.12e9, 9.2e8]).__next__;"

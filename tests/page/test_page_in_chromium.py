@@ -7,6 +7,7 @@ import re
 import socket
 import threading
 import time
+from itertools import pairwise
 
 import pytest
 
@@ -14,7 +15,8 @@ from crelay_tun.lab.emulated.station import wait_for
 from crelay_tun.lab.emulated.traffic import Stream
 from crelay_tun.lab.radio_links import with_second_radio
 from crelay_tun.lab.terrain import SignalLink
-from tests.host.samples import MAST, PUMP, snapshot
+from crelay_tun.protocol.report import AirReport, ExpectedGoodput, LostReport
+from tests.host.samples import BARN, MAST, PUMP, snapshot
 from tests.mesh.fixtures import emulated, line, need
 from tests.page.staged import URL, Staged, county, reading, way
 from tests.page.viewers import DESK, PHONE, Browser
@@ -90,7 +92,7 @@ def test_it_shows_links_paths_and_problems_legibly(browser, staged, size):
     browser.wait("#map .tag", "50%")
     assert sorted(browser.texts("#map .name")) == ["barn", "mast", "pump"]
     assert len(browser.texts("#map .used")) == 2
-    assert browser.texts("#verdict, #problems code") == ["1 problem", "crelay-tun doctor"]
+    assert browser.texts("#verdict, #problems li") == ["1 problem", f"Problem: {shown.report.problems[0]}"]
     assert browser.texts("#links tr:nth-child(2) td") == ["9.1", "mcs2", "12 dB", "25%", "10%"]
     assert browser.texts("#paths li") == ["mastnothing arrives0.74 Mbit/sdirect", "pumpin use0.28 Mbit/svia mast"]
     browser.click("#links button")
@@ -104,10 +106,10 @@ def test_names_stay_text_and_break_no_layout(browser, staged):
     staged.shown = snapshot(MARKUP, problems=(MARKUP[0],))
     staged.reading["note"] = MARKUP[1]
     browser.open(URL)
-    browser.wait("#map .name", "<img src=x")
+    browser.wait("#map .name", "<img sr")
     browser.click("#links button")
     browser.wait("#meter-note", MARKUP[1])
-    assert browser.texts("h1, #target, #problems li") == [MARKUP[0], f"Problem: {MARKUP[0]}", MARKUP[1]]
+    assert browser.texts("h1, #target, #problems li") == [MARKUP[0], MARKUP[1], f"Problem: {MARKUP[0]}"]
     assert set(browser.texts("#paths .row bdi")) == set(MARKUP[1:])
     assert browser.texts("body img, body script") == []
     staged.shown = snapshot(("W" * 63, "W" * 63, ""))
@@ -249,6 +251,103 @@ def test_fingers_zoom_the_map_and_choose_a_node(browser, staged):
     browser.wait("#chosen", f"farm-{int(node, 16)}")
 
 
+def test_the_weakest_hop_of_a_chosen_path_is_marked_and_no_other_link_is_labelled(browser, staged):
+    staged.shown = shown = county(9)
+    route = max(shown.report.routes, key=lambda route: len(route.path))
+    hops = list(pairwise(route.path))
+    shown.report.expected[hops[-1]] = ExpectedGoodput("mcs0", 3.1)
+    browser.open(URL)
+    browser.wait("#paths li", "farm-2")
+    browser.click(f"#paths button[data-node='{route.member.id:016x}']")
+    browser.wait("#weakest", f"farm-{hops[-1][0]} \u203a farm-{hops[-1][1]}, 3.1 Mbit/s")
+    assert browser.wait("#map .tag.weakest") == ["3.1 Mbit/s"] and len(browser.texts("#map .link.weakest")) == 1
+    assert 1 < len(browser.texts("#map .tag")) <= len(hops)
+    assert all(text.endswith("Mbit/s") for text in browser.texts("#map .tag"))
+    check_legible(browser, PHONE)
+
+
+def test_a_backtick_in_a_name_is_no_markup(browser, staged):
+    barn = snapshot().report.me
+    gone = dataclasses.replace(barn, id=7, name="Bob`s barn", addresses=())
+    staged.shown = snapshot(lost=(LostReport(gone, barn, 600.0, False),))
+    browser.open(URL)
+    browser.wait("#problems li", "lost Bob`s barn (0000000000000007), last heard 10 min ago by this node")
+    assert browser.texts("#problems code") == []
+    assert browser.texts("#lost li") == ["Bob`s barnlostlast heard 10\u00a0min ago by barn"]
+    check_legible(browser, PHONE)
+
+
+def test_a_stopped_node_is_listed_as_no_problem_and_full_air_names_its_users(browser, staged):
+    barn = snapshot().report.me
+    staged.shown = snapshot(lost=(LostReport(dataclasses.replace(barn, id=7, name="shed"), barn, 5.0, True),))
+    browser.open(URL)
+    browser.wait("#lost li", "shedstopped")
+    assert browser.texts("#verdict") == ["Working"]
+    staged.shown = snapshot(air={0: AirReport({MAST: 0.7, BARN: 0.2}, 0.0)})
+    browser.wait("#verdict", "Air is full")
+    browser.wait("#air li", "mast 70%, barn 20%")
+    check_legible(browser, PHONE)
+
+
+@pytest.mark.parametrize("name", ["north-field-irrigation-pump-{}", "north-field-{}-irrigation-pump"])
+def test_long_names_that_are_alike_differ_on_the_map(browser, staged, name):
+    staged.shown = snapshot([name.format(number) for number in range(3)])
+    browser.open(URL)
+    assert len(set(browser.wait("#map .name", "north"))) == 3
+
+
+@pytest.mark.parametrize("count", [3, 9, 100])
+def test_zooming_in_keeps_a_node_in_view(browser, staged, count):
+    staged.shown = county(count)
+    browser.open(URL)
+    browser.wait("#map .name", "farm-1")
+    for _ in range(7):
+        browser.click("#zoom-in")
+        browser.run("return new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(() => done())))")
+        assert browser.texts("#map circle")
+
+
+def test_the_keyboard_follows_a_row_that_moves(browser, staged):
+    staged.shown = county(12)
+    browser.open(URL)
+    browser.wait("#paths li", "farm-9")
+    browser.run("document.querySelector('#paths li:last-child button').focus()")
+    for in_use in {9}, {10, 11, 12}:  # to the top, and then out of the first rows
+        staged.shown = dataclasses.replace(staged.shown, in_use=frozenset(in_use))
+        browser.wait("#paths li:first-child", f"farm-{min(in_use)}in use")
+        assert browser.run("return document.activeElement.dataset.node") == f"{9:016x}"
+
+
+def test_on_a_narrow_screen_the_meter_stays_still_and_a_stale_page_leaves_stop_free_and_gives_its_age(browser, staged):
+    browser.resize(NARROW)
+    browser.open(URL)
+    browser.wait("#links li", "mast")
+    browser.click("#links button")
+    browser.wait(".dial.in .level", "80 dBm")
+    places = browser.run(BOXES, "#stop, .dial, #tone")
+    for shown, words in (
+        (reading(way(-100), way(-40), note="a long note " * 9), "100 dBm"),
+        (reading(None, way(-100)), "not heard"),
+        (reading(way(-30), None), "30 dBm"),
+    ):
+        staged.reading, staged.shown = shown, snapshot(problems=(words * 9,))
+        browser.wait(".dial.in", words)
+        browser.wait("#problems li", words)
+        assert browser.run(BOXES, "#stop, .dial, #tone") == places
+        clipped = "return [...document.querySelectorAll('.dial p')].some((e) => e.scrollWidth > e.clientWidth)"
+        assert not browser.run(clipped)
+    with staged.allowance:
+        browser.wait("#verdict", "Not live")
+        (age,) = browser.wait("#age", "This page is")
+        wait_for(lambda: browser.texts("#age") != [age], "the age to grow")
+        browser.run("document.getElementById('meter').scrollIntoView()")
+        x, y = middle(*browser.run(BOXES, "#stop"))
+        assert browser.run("return document.elementFromPoint(...arguments).id", x, y) == "stop"
+        browser.click("#stop")
+        assert browser.run(BOXES, "#trouble") and browser.run("return document.activeElement.dataset.does") == "aim"
+    browser.wait("#verdict", "problem")
+
+
 def test_it_follows_real_daemons():
     need("chromium", "chromedriver")
     with emulated(line(3, SignalLink(18, fading=0)), rate="auto") as mesh, Browser(mesh["n1"]) as browser:
@@ -273,8 +372,13 @@ def test_it_follows_real_daemons():
         wait_for(
             lambda: abs(here - 6 - level("in")) <= 1 and abs(there - level("out")) <= 1, "one signal to fall", pause=0.1
         )
-        mesh["n3"].stop()
+        mesh.set_link("n1", "n2", SignalLink(30, fading=0), both_ways=False)
+        out = "#links tr:nth-child(2) td:nth-child(4)"
+        wait_for(lambda: int(browser.texts(out)[0].split()[0]) > 24, "the way out to follow", pause=0.2)
+        mesh["n3"].kill()
         wait_for(lambda: sorted(browser.texts("#map .name")) == ["n1", "n2"], "n3 to leave the map", pause=0.2)
+        browser.wait("#lost li", "n3lostlast heard")
+        browser.wait("#problems li", "lost n3")
         assert browser.complaints() == []
 
 

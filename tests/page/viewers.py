@@ -167,7 +167,8 @@ class Browser:
 
     def complaints(self):
         """What has reached the console since the last call: errors of scripts, and breaches of the security policy."""
-        return [entry["message"] for entry in self._ask("/se/log", type="browser")]
+        messages = [entry["message"] for entry in self._ask("/se/log", type="browser")]
+        return [each for each in messages if not each.startswith("chrome://")]  # the browser's own start page
 
     def screenshot(self, whole=False):
         options = {}

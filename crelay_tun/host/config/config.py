@@ -44,6 +44,8 @@ PARSERS: dict[str, Callable[[object], object]] = {
     "accept-routes": values.switch,
     "metrics": values.endpoint,
 }
+# A key of many dotted parts, which tomllib reads in time and memory that grow with their square.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\]|\\.)*+"|'[^']*+')[ \t]*+){64}""")
 NEED_RESTART = ("interface", "tap")
 
 
@@ -213,11 +215,14 @@ def keep_fixed(running: Config, new: Config) -> tuple[Config, list[str]]:
 
 
 def _toml(text: str, file: Path) -> dict[str, Any]:
+    lines = text.split("\n")
+    for number, line in enumerate(lines, 1):
+        if _DEEP_KEY.search(line) and not line.lstrip().startswith("#"):
+            raise UserError(f"{file}, line {number}: this is not a setting; a setting's name has no dots")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:  # not only TOMLDecodeError: a number may be too long for int()
         cause = str(error) if isinstance(error, tomllib.TOMLDecodeError) else "A value is too large"
-    lines = text.split("\n")
     at = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)$", cause)
     if not at:
         raise UserError(f"{file}: not valid TOML ({cause}); write one setting a line")

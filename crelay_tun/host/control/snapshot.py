@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from crelay_tun.host.config.config import Config
+from crelay_tun.host.control import health
 from crelay_tun.host.radio.settings import RadioState, RadioStatus
 from crelay_tun.protocol.report import Counters, NeighbourReport, Report
 from crelay_tun.protocol.view import Member
 
 # With one frame in fifty damaged, this many whole ones in a row have a chance of 1 in 24,000.
 FRAMES_TO_JUDGE_DAMAGE = 500
+GREETING_SECONDS = 4.0  # within which a node that hears this one answers its challenge
 
 
 @dataclass(frozen=True)
@@ -81,12 +83,18 @@ class Snapshot:
         links: list[RadioState | WireStatus] = [*(radio.state for radio in self.radios), *self.wires]
         found = [link.problem for link in links if link.problem]
         if any(link.up for link in links) and not self.report.routes:
-            found.append(self._why_alone())
-        return [*found, *self.report.problems, *self.host_problems]
+            found += self._why_alone()
+        return [*found, *self.report.problems, *self.host_problems, *health.lost_nodes(self.report)]
+
+    def full_air(self) -> list[str]:
+        """No problem in itself, since any download fills the air."""
+        names = {each.id: each.name for each in self.report.neighbours} | {n: m.name for n, m in self.members.items()}
+        full = [(index, air) for index, air in self.report.air.items() if health.is_full(air)]
+        return [health.full_air("".join(self.devices([index])), air, names) for index, air in full]
 
     def notes(self) -> list[str]:
         """What is worth knowing, but may be as it should."""
-        counters, found = self.counters, [*self.host_notes, *self.report.notes]
+        counters, found = self.counters, [*self.full_air(), *self.host_notes, *self.report.notes]
         if self.report.routes and (foreign := counters.rejected["foreign"]):
             found.append(
                 f"{foreign:,} foreign frames were heard: another mesh, or a node with another key, is in range"
@@ -100,25 +108,33 @@ class Snapshot:
             )
         return found
 
-    def _why_alone(self) -> str:
-        rejected = self.counters.rejected
-        if any(neighbour.outbound for neighbour in self.report.neighbours):
-            return "neighbours are heard, but there is no route yet; wait a few seconds, then see `crelay-tun links`"
+    def _why_alone(self) -> list[str]:
+        report, rejected = self.report, self.counters.rejected
+        unanswering = [air.unanswering_seconds for air in report.air.values() if air.unanswering_seconds is not None]
+        stopped = bool(report.lost) and all(each.stopped for each in report.lost)
+        if any(each.outbound for each in report.neighbours) or 0 <= max(unanswering, default=-1) < GREETING_SECONDS:
+            return ["neighbours are heard, but there is no route yet; wait a few seconds, then see `crelay-tun links`"]
+        if report.neighbours or unanswering:
+            return [
+                "other nodes are heard, but none hears this node; check that the adapter injects "
+                "(`crelay-tun doctor`), its transmit power, and for noise at the other end"
+            ]
+        if self.radios and rejected["foreign"]:
+            return [
+                f"no node of this mesh is heard, but {rejected['foreign']:,} foreign frames were; "
+                f"check that the other nodes show the key fingerprint {self.fingerprints[0]}, "
+                "or if those are another mesh's, that a node is running, in range and on the same channel"
+            ]
+        if rejected["version"]:
+            return ["only nodes of another wire version are heard; install the same release on all"]
+        if stopped:
+            return []
         if not self.radios:
-            return (
+            return [
                 f"no other node answers; check that one is running with the key {self.fingerprints[0]}, "
                 "and that no firewall stops its UDP"
-            )
-        if self.report.neighbours:
-            return "neighbours are heard, but none hears this node; check that the adapter injects: `crelay-tun doctor`"
-        if rejected["foreign"]:
-            return (
-                f"no node of this mesh is heard, but {rejected['foreign']:,} foreign frames were; "
-                f"check that the other nodes show the key fingerprint {self.fingerprints[0]}"
-            )
-        if rejected["version"]:
-            return "only nodes of another wire version are heard; install the same release on all"
-        return "no other node is heard; check that one is running, in range and on the same channel"
+            ]
+        return ["no other node is heard; check that one is running, in range and on the same channel"]
 
 
 def _rank(way: NeighbourReport) -> tuple[bool, float, float]:

@@ -5,14 +5,17 @@ from typing import Any
 
 from crelay_tun import __version__
 from crelay_tun.host.control.build import COMPILED
+from crelay_tun.host.control.health import is_full
 from crelay_tun.host.control.snapshot import Snapshot
 from crelay_tun.host.errors import UserError
 from crelay_tun.host.membership import views as of_members
 from crelay_tun.host.radio.settings import RadioStatus
 from crelay_tun.protocol.phy import FULL_PACKET
 from crelay_tun.protocol.report import (
+    AirReport,
     ChannelReport,
     ExpectedGoodput,
+    LostReport,
     NeighbourReport,
     Report,
     RouteReport,
@@ -30,6 +33,7 @@ NO_RADIO: Json = {
     **dict.fromkeys(("device", "monitor", "rate", "frequency_mhz", "width_mhz", "txpower_dbm", "max_frame")),
     "up": False,
     "shares_channel": [],
+    "air": None,
 }
 
 
@@ -59,6 +63,7 @@ def status(snapshot: Snapshot) -> Json:
         "metrics": snapshot.metrics,
         "neighbours": links(snapshot)["neighbours"],
         "reachable_nodes": len(snapshot.report.routes),
+        "lost": [_member(each.member) | _lost(each) for each in snapshot.report.lost],
         "packets": {
             "sent": counters.packets_sent,
             "delivered": counters.packets_delivered,
@@ -107,7 +112,9 @@ def routes(snapshot: Snapshot) -> Json:
 def members(snapshot: Snapshot) -> Json:
     if (known := snapshot.report.members) is None:
         raise UserError("this mesh has a shared key, and so no list of members; `crelay-tun routes` lists its nodes")
-    return of_members.members(known.authority, known.notice, known.certificates)
+    listing = of_members.members(known.authority, known.notice, known.certificates)
+    lost = {show_id(each.member.id): _lost(each) for each in snapshot.report.lost}
+    return listing | {"members": [each | {"lost": lost.get(each["id"])} for each in listing["members"]]}
 
 
 def noticed(snapshot: Snapshot) -> Json:
@@ -195,6 +202,20 @@ def _radio(radio: RadioStatus, snapshot: Snapshot) -> Json:
         "txpower_dbm": state.txpower,
         "max_frame": known.body if known else radio.max_body,
         "shares_channel": snapshot.devices(index for index in sharing if index != radio.index),
+        "air": _air(air, snapshot) if (air := snapshot.report.air.get(min(sharing, default=radio.index))) else None,
+    }
+
+
+def _air(air: AirReport, snapshot: Snapshot) -> Json:
+    senders = [_named(node, snapshot) | {"share": round(share, 3)} for node, share in air.senders.items()]
+    return {"used": round(air.used, 3), "full": is_full(air), "senders": senders}
+
+
+def _lost(lost: LostReport) -> Json:
+    return {
+        "stopped": lost.stopped,
+        "silent_seconds": round(lost.silent_seconds, 1),
+        "heard_by": _member(lost.heard_by),
     }
 
 

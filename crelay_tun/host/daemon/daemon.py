@@ -5,6 +5,7 @@ import ctypes
 import dataclasses
 import faulthandler
 import gc
+import math
 import os
 import random
 import signal
@@ -30,7 +31,7 @@ from crelay_tun.host.diagnostics.service import Diagnostics
 from crelay_tun.host.errors import UserError
 from crelay_tun.host.membership.credentials import Credentials
 from crelay_tun.host.tun.device import Tun
-from crelay_tun.host.tun.routes import forwarding_problems
+from crelay_tun.host.tun.routes import forwarding_problems, rp_filter_problems
 from crelay_tun.host.tun.watchdog import InterfaceWatchdog
 from crelay_tun.host.udp.sockets import Sockets
 from crelay_tun.host.web import server as web_server
@@ -40,6 +41,7 @@ from crelay_tun.protocol.settings import Network, Radio, Settings
 
 SWITCH_SECONDS = 0.0002  # the longest that a serving thread keeps the interpreter from the loop
 GC_THRESHOLD = 20_000  # new objects between collections; the packet path makes no cycles
+GOODBYE_SECONDS = 2.0  # at most, for neighbours to confirm: a handshake and some resends on a poor link
 SLOW_CODEC = (
     "the C codec did not load, so damaged frames are repaired in Python, far too slowly for real use; "
     "reinstall crelay-tun with a C compiler present"
@@ -70,6 +72,8 @@ class Daemon:
         self._web_server: Listener | None = None
         self._probes: dict[int, Future[float]] = {}  # by token; one for each control client at most
         self._notice_in_force = threading.Event()
+        self._goodbye_probes: set[int] = set()  # the tokens of those that are unanswered
+        self._leave_at = math.inf
         self._wanted: frozenset[Network] = frozenset()
         self._watchdog_interval, self._watchdog_at = watchdog_interval(), 0.0
 
@@ -85,7 +89,6 @@ class Daemon:
             gc.set_threshold(GC_THRESHOLD)
             gc.enable()
             self._loop.run()
-            notify("STOPPING=1")
             self._log(f"{self._config.interface} is going down")
 
     def _catch_signals(self) -> None:
@@ -99,6 +102,7 @@ class Daemon:
         signal.signal(signal.SIGTERM, stop)
         signal.signal(signal.SIGINT, stop)
         signal.signal(signal.SIGHUP, reload)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGHUP})  # blocked since the process began
         faulthandler.enable(2)  # the watchdog ends a hang with SIGABRT; standard error then shows where it was
 
     def _start(self, stack: ExitStack) -> None:
@@ -165,6 +169,7 @@ class Daemon:
             self._log(event.text, event.warning)
         while node.overlay.answers:
             answer = node.overlay.answers.popleft()
+            self._goodbye_probes.discard(answer.token)
             if waiting := self._probes.pop(answer.token, None):
                 waiting.set_result(answer.seconds)
         if node.overlay.routes != self._wanted:
@@ -177,11 +182,20 @@ class Daemon:
         self._sockets.tick(now)
         self._loop.attend_at = min(self._watchdog_at, self._sockets.deadline, self.diagnostics.deadline)
         if self._stopping:
-            self._loop.running = False
+            self._leave(now)
         elif self._reloading:
             self._reloading = False
             self._reload()
             self._loop.attend_at = now
+
+    def _leave(self, now: float) -> None:
+        """Say goodbye, and end the loop once the neighbours have it."""
+        if self._leave_at == math.inf:
+            notify("STOPPING=1")
+            self._leave_at, self._loop.attend_at = now + GOODBYE_SECONDS, now
+            self._goodbye_probes = set(self._node.overlay.say_goodbye(now))
+        self._loop.attend_at = min(self._loop.attend_at, self._leave_at)
+        self._loop.running = bool(self._goodbye_probes) and now < self._leave_at
 
     def _announced(self) -> tuple[Network, ...]:
         return tuple(filter(self._interface_watchdog.findings.reachable.__contains__, self._config.announce))
@@ -254,6 +268,7 @@ class Daemon:
         def gather() -> tuple[Report, Counters, frozenset[int], frozenset[int], float]:
             node, before = self._node, time.thread_time()
             report, counters = node.report(time.monotonic()), copy.deepcopy(node.counters)
+            report = dataclasses.replace(report, notes=(*report.notes, *node.overlay.notes()))
             in_use = node.overlay.receipts.in_use(time.monotonic())
             return report, counters, frozenset(node.overlay.undelivered), in_use, time.thread_time() - before
 
@@ -270,8 +285,8 @@ class Daemon:
             codec=backend.KERNEL,
             uptime=time.monotonic() - self._started,
             metrics=show_endpoint(config.metrics) if config.metrics and self._web_server else None,
-            host_problems=(*findings.problems, *self._host_problems()),
             host_notes=(*self._waiting_for_restart, *self._credentials.warnings, *findings.notes),
+            host_problems=(*findings.problems, *self._host_problems(), *rp_filter_problems(config.interface, report)),
             undelivered=undelivered,
             in_use=in_use,
             overloaded=self._overloaded,

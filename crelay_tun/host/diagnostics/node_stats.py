@@ -1,6 +1,7 @@
 """This node's answer when a speed test asks for its statistics."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from crelay_tun.protocol.diagnostics.link_capacity import capacity
 from crelay_tun.protocol.diagnostics.speed import Question
@@ -11,7 +12,7 @@ from crelay_tun.protocol.rates.curves import HIGHEST_DB
 from crelay_tun.protocol.report import AdapterReport, NeighbourReport
 from crelay_tun.protocol.settings import Radio
 
-MOST_LINKS = 12  # so that an answer fits a packet, beside eight radios and the longest route
+MOST_LINKS, MOST_SENDERS = 12, 8  # so that an answer fits a packet, beside eight radios and the longest route
 
 
 def answer(node: Node, worked: float, runnable: float, foreign: Mapping[int, float], now: float) -> None:
@@ -23,6 +24,8 @@ def answer(node: Node, worked: float, runnable: float, foreign: Mapping[int, flo
         for index, link in report.radios.items()
         if index <= min(link.shares, default=index)
     )
+    heard = [(index, *sender) for index, air in report.air.items() for sender in air.senders.items()]
+    senders = tuple(sorted(heard, key=lambda each: -each[2])[:MOST_SENDERS])
     while speed.questions:
         question = speed.questions.popleft()
         links = [
@@ -38,7 +41,9 @@ def answer(node: Node, worked: float, runnable: float, foreign: Mapping[int, flo
                     *((each, node_stats.HELPER) for each in route.helpers),
                 ]
         found = NodeStats(now, worked, runnable, node.counters.bytes_sent, airs, tuple(steps), tuple(links))
-        speed.answer(question, node_stats.write(found), now)
+        speed.answer(
+            question, node_stats.write(replace(found, senders=senders, relayed=node.counters.packets_relayed)), now
+        )
 
 
 def _asked(neighbours: tuple[NeighbourReport, ...], question: Question) -> list[NeighbourReport]:

@@ -31,6 +31,7 @@ SETTLE_SECONDS = 1.5  # between the two loads: nodes leave room for a stream unt
 
 class _Carried(NamedTuple):
     payload: int  # bytes
+    packets: int  # acknowledgements included
     seconds: float
     round_trips: list[float]
 
@@ -76,9 +77,9 @@ class SpeedTest:
     def _describe(
         self, source: int, carried: _Carried, before: dict[int, NodeStats], after: dict[int, NodeStats]
     ) -> Json:
-        payload, seconds, trips = carried
+        payload, packets, seconds, trips = carried
         size = round(payload * self._size / (self._size - HEADER_BYTES))
-        limit = bottleneck.find(source, before, after, seconds, size, self._name)
+        limit = bottleneck.find(source, before, after, seconds, size, packets, self._name)
         path = bottleneck.path_of(source, after[source]) if source in after else []
         hop = [self._named(node) for node in limit.hop] if limit.hop else [None, None]
         return {
@@ -87,7 +88,7 @@ class SpeedTest:
             "round_trip_seconds": round(statistics.median(trips), 5) if trips else None,
             "worst_round_trip_seconds": round(max(trips), 5) if trips else None,
             "path": [self._named(node) for node in path],
-            "limit": {"cause": limit.cause, "from": hop[0], "to": hop[1], "text": limit.text},
+            "limit": {"cause": limit.cause, "from": hop[0], "to": hop[1], "text": limit.text, "also": list(limit.also)},
         }
 
     def _open(self) -> Generator[None, None, Load]:
@@ -99,7 +100,7 @@ class SpeedTest:
         while len(self._states) < IDLE_TRIPS:
             if first and not self._states and self._now - began > ANSWER_SECONDS:
                 raise UserError(
-                    f"{self._name(self._goal)} answers pings but not speed tests, so it runs release 0.1; upgrade it, "
+                    f"{self._name(self._goal)} answers pings but not speed tests, as release 0.1 does; upgrade it, "
                     "or run iperf3 at both ends. `crelay-tun trace` shows what the path should carry"
                 )
             self._order(0.0, 0.0)
@@ -141,7 +142,8 @@ class SpeedTest:
             yield {"way": way, "seconds": elapsed, "goodput_mbps": _mbps(received * each, counted - began)}
         offset, last = min(states, key=lambda state: state.round_trip).offset, states[-1]
         seconds = last.last + offset - load.began if out else load.last - last.began - offset
-        return _Carried(received * each, max(self._seconds, seconds), [s.round_trip for s in states[idle:loaded]])
+        trips = [state.round_trip for state in states[idle:loaded]]
+        return _Carried(received * each, sent + load.acknowledgements, max(self._seconds, seconds), trips)
 
     def _collect_stats(self, load: Load, earlier: dict[int, NodeStats]) -> Generator[None, None, dict[int, NodeStats]]:
         """The stats of both ends, and of the nodes on the routes that those gave earlier."""

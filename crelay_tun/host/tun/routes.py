@@ -8,11 +8,14 @@ from pathlib import Path
 from pyroute2 import IPRoute, NetlinkError
 
 from crelay_tun.host.tun.device import ROUTE_METRICS
-from crelay_tun.host.tun.kernel_tables import FAMILIES, LOCAL_TABLE, KernelTables, is_default
+from crelay_tun.host.tun.kernel_tables import FAMILIES, LOCAL_TABLE, KernelTables, covers, is_default
+from crelay_tun.protocol.overlay.problems import describe
+from crelay_tun.protocol.report import Report
 from crelay_tun.protocol.settings import Network
 
 PROTOCOL = 177  # marks our routes; unassigned in the kernel's and iproute2's lists
 METRIC = 2_000_000_000  # above any that a DHCP client or NetworkManager gives, so an equal prefix of the host's wins
+_RP_FILTER = "/proc/sys/net/ipv4/conf/{}/rp_filter"
 
 
 def displaced(prefix: Network, own: Iterable[Network]) -> Network | None:
@@ -39,6 +42,24 @@ def forwarding_problems(interface: str, announce: Iterable[Network]) -> list[str
                     f"run: sudo sysctl {switch}=1"
                 )
     return problems
+
+
+def rp_filter_problems(interface: str, report: Report) -> list[str]:
+    """A host on a network with two routers may answer through the other, and so its packets arrive from the mesh."""
+    own = [prefix for prefix in report.me.prefixes if prefix.version == 4 and not is_default(prefix)]
+    shared = [
+        (prefix, route.member)
+        for prefix in own
+        for route in report.routes
+        if any(not is_default(theirs) and covers(theirs, prefix) for theirs in route.member.prefixes)
+    ]
+    with contextlib.suppress(OSError):  # the kernel uses the greater of the two; 1 is strict
+        if shared and max(int(Path(_RP_FILTER.format(each)).read_text()) for each in ("all", interface)) == 1:
+            return [
+                f"{describe(shared[0][1])} announces {shared[0][0]} too, and this host's strict rp_filter drops what "
+                "comes from that network through the mesh; run: sudo sysctl net.ipv4.conf.all.rp_filter=2"
+            ]
+    return []
 
 
 class KernelRoutes:

@@ -9,6 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from crelay_tun import __version__
+from crelay_tun.host.control.health import is_full
 from crelay_tun.host.control.snapshot import Snapshot
 from crelay_tun.host.control.views import show_id
 from crelay_tun.protocol.diagnostics.monitor import CLONE, TWIN
@@ -42,6 +43,7 @@ class _Collector(Collector):
         yield from _coding(self.snapshot.counters)
         yield from _links(self.snapshot)
         yield from _wires(self.snapshot)
+        yield from _air(self.snapshot)
         yield from _mesh(self.snapshot)
 
 
@@ -80,6 +82,7 @@ def _node(snapshot: Snapshot) -> Iterator[Metric]:
         ("cpu_overloaded", "1 while the CPU cannot keep up.", snapshot.overloaded),
         ("neighbours", "Nodes heard directly.", len(snapshot.heard)),
         ("reachable_nodes", "Other nodes with a route.", len(report.routes)),
+        ("lost_nodes", "Nodes that have gone with no goodbye.", sum(not each.stopped for each in report.lost)),
     ):
         yield GaugeMetricFamily(f"crelay_{name}", about, value)
     tables = report.tables.items()
@@ -163,6 +166,14 @@ def _wires(snapshot: Snapshot) -> Iterator[Metric]:
     yield family
 
 
+def _air(snapshot: Snapshot) -> Iterator[Metric]:
+    airs = [("".join(snapshot.devices([index])), air) for index, air in snapshot.report.air.items()]
+    yield _gauge("air_used_ratio", "Share of the air in use.", "via", (([via], air.used) for via, air in airs))
+    yield _gauge("air_full", "1 while the air is full.", "via", (([via], is_full(air)) for via, air in airs))
+    shares = (((via, show_id(n), snapshot.name(n)), share) for via, air in airs for n, share in air.senders.items())
+    yield _gauge("air_sender_ratio", "Share of the air that one node takes.", "via id name", shares)
+
+
 def _mesh(snapshot: Snapshot) -> Iterator[Metric]:
     report = snapshot.report
     who = {node: (show_id(node), member.name) for node, member in snapshot.members.items()}
@@ -177,6 +188,13 @@ def _mesh(snapshot: Snapshot) -> Iterator[Metric]:
     yield _gauge("path_undelivered", "1 while packets are sent there and none is delivered.", labels, failing)
     nodes = (((*who[n], str(m.addresses[0].ip) if m.addresses else ""), 1) for n, m in snapshot.members.items())
     yield _gauge("mesh_node_info", "A node of the mesh.", "id name address", nodes)
+    lost = (
+        ((show_id(e.member.id), e.member.name, "stopped" if e.stopped else "lost", e.heard_by.name), e.silent_seconds)
+        for e in report.lost
+    )
+    yield _gauge(
+        "lost_node_silent_seconds", "Time since a node that has gone was heard.", "id name state heard_by", lost
+    )
     links = [((*who[a], *who[b]), link) for (a, b), link in report.links.items() if a in who and b in who]
     for ratio in ("erasure", "damaged"):
         values = ((ends, getattr(link, ratio)) for ends, link in links)

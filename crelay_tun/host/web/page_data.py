@@ -38,7 +38,12 @@ def mesh_data(snapshot: Snapshot) -> Json:
         "uptime": round(snapshot.uptime, 2),
         "radios": [_radio(radio) for radio in snapshot.radios],
         "problems": snapshot.problems(),
-        "notes": snapshot.notes(),
+        "full_air": (full_air := snapshot.full_air()),
+        "notes": [note for note in snapshot.notes() if note not in full_air],
+        "lost": [
+            [show_id(each.member.id), each.member.name, each.stopped, round(each.silent_seconds), each.heard_by.name]
+            for each in report.lost
+        ],
         "sent": counters.bytes_sent,
         "delivered": counters.bytes_delivered,
         "relayed": counters.packets_relayed,

@@ -17,7 +17,7 @@ class Load:
     def __init__(self, token: bytes, size: int) -> None:
         self.token, self.size = token, size
         self.sending = False
-        self.sent = self.received = 0
+        self.sent = self.received = self.acknowledgements = 0  # the last counts those sent and those received
         self.began = self.last = -inf  # when it was first let send, and when the latest packet came
         self._acknowledged = self._told = 0
         self._packet = token.ljust(size, b"\0")
@@ -39,7 +39,7 @@ class Load:
         if self.sending:
             self.sent += 1
             return packet_kinds.LOAD, self._packet
-        self._told = self.received
+        self._told, self.acknowledgements = self.received, self.acknowledgements + 1
         return packet_kinds.LOADED, (self.token + self.received.to_bytes(4)).ljust(HEADER_BYTES, b"\0")
 
     def arrived(self, kind: int, payload: bytes, now: float) -> bool:
@@ -50,6 +50,7 @@ class Load:
         if kind == packet_kinds.LOAD:
             self.received, self.last = self.received + 1, now
         else:
+            self.acknowledgements += 1
             count = int.from_bytes(payload[TOKEN_BYTES : TOKEN_BYTES + 4])
             self._acknowledged = max(self._acknowledged, min(self.sent, count))
         return not before and self.backlog > 0

@@ -1,14 +1,19 @@
 """The node's tables in the user's terms: events as neighbours and routes come and go, and a snapshot on request."""
 
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import replace
 
+from crelay_tun.protocol.diagnostics.air_time import OWN
+from crelay_tun.protocol.diagnostics.link_capacity import capacity
+from crelay_tun.protocol.diagnostics.lost_nodes import LostNodes
 from crelay_tun.protocol.format.constants import MAX_FORWARDERS
 from crelay_tun.protocol.format.linkstate import LinkState, Release
 from crelay_tun.protocol.membership.roster import Roster
 from crelay_tun.protocol.phy import RATES
 from crelay_tun.protocol.report import (
     AdapterReport,
+    AirReport,
     ChannelReport,
     Event,
     ExpectedGoodput,
@@ -28,6 +33,7 @@ from crelay_tun.protocol.view import Reception
 
 AROUND_PACKET = 130  # bytes of a frame's body besides one IP packet, with the most protection
 LINGER = 60.0  # seconds for which a problem is shown after its last sign
+UNANSWERING_SECONDS = 20.0  # after its last frame: the longest gap between hellos, in the largest mesh
 TWIN = (
     "another node has this node's id, as a cloned card does if the adapters share an address; on one of them, run "
     "`sudo rm -f /etc/machine-id /var/lib/dbus/machine-id && sudo systemd-machine-id-setup`, and restart the daemon"
@@ -39,15 +45,18 @@ CLONE = (
 
 
 class Monitor:
-    def __init__(self, discovery: Discovery, roster: Roster, events: deque[Event]) -> None:
+    def __init__(self, discovery: Discovery, roster: Roster, goodbyes: Mapping[int, int], events: deque[Event]) -> None:
         self._mesh, self._origin, self._database = discovery.mesh, discovery.origin, discovery.database
         self._discovery, self._roster, self._events = discovery, roster, events
         self._notes: list[str] = []
         self._version, self._twin_seen = -1, self._origin.twin_seen
         self._neighbours: dict[int, str] = {}
         self._routes: dict[int, str] = {}
+        self._lost = LostNodes(goodbyes)
+        self._unanswering: dict[tuple[int, int], tuple[float, float]] = {}  # first and last heard, by port and label
 
-    def look(self, transceivers: list[Transceiver]) -> None:
+    def look(self, transceivers: list[Transceiver], now: float) -> None:
+        self._sample_air(transceivers, now)
         mesh, notes = self._mesh, _all_notes(transceivers)
         self._events.extend(Event(note, warning=True) for note in notes if note not in self._notes)
         self._notes = notes
@@ -63,6 +72,33 @@ class Monitor:
             self._events.extend(Event(f"{what} {new[node]} is up") for node in new if node not in old)
             self._events.extend(Event(f"{what} {old[node]} is down") for node in old if node not in new)
         self._neighbours, self._routes = neighbours, routes
+        reachable = {
+            node: (member, mesh.members.get(mesh.path(node)[-2], self._origin.member))
+            for node, member in mesh.members.items()
+        }
+        heard = sorted((each.heard, each.id) for radio in transceivers for each in radio.neighbours.table.values())
+        self._lost.update(reachable, {node: at for at, node in heard if now - at < LINGER}, now)
+
+    def _sample_air(self, transceivers: list[Transceiver], now: float) -> None:
+        """A node that is heard and never becomes a neighbour does not hear this node's challenges."""
+        for each in transceivers:
+            for label in each.air_time.tick(each.link.rates, now):
+                first, _ = self._unanswering.pop((each.port, label), (now, now))
+                if label not in each.neighbours.table or not each.neighbours.table[label].up:
+                    self._unanswering[each.port, label] = first, now
+        recent = [entry for entry in self._unanswering.items() if now - entry[1][1] < UNANSWERING_SECONDS]
+        self._unanswering = dict(recent[-MAX_NODES:])
+
+    def _air(self, transceiver: Transceiver, now: float) -> AirReport:
+        ids = {label: state.member.id for label, state in self._database.labelled.items()}
+        ids[OWN] = self._origin.member.id
+        shares = sorted(transceiver.air_time.shares(now).items(), key=lambda entry: -entry[1])
+        spans = [last - first for (port, _), (first, last) in self._unanswering.items() if port == transceiver.port]
+        return AirReport(
+            {ids[label]: share for label, share in shares if label in ids},
+            sum([share for label, share in shares if label not in ids], 0.0),
+            max(spans) if spans else None,
+        )
 
     def report(
         self,
@@ -96,35 +132,42 @@ class Monitor:
             tables = tables | {name: max(size, tables.get(name, size)) for name, size in transceiver.tables().items()}
         tables = tables | {"link_states": (len(states), MAX_NODES)}
         radios = {
-            index: replace(each.link.report(), shares=tuple(other for other in groups[each.port] if other != index))
+            index: replace(
+                each.link.report(),
+                shares=tuple(other for other in groups[each.port] if other != index),
+                sent_seconds=each.air_time.sent_seconds,
+                heard_seconds=each.air_time.heard_seconds,
+            )
             for each in transceivers
             for index in groups[each.port]
         }
         problems, notes = [*self._problems(radios, now), *problems], tuple(_all_notes(transceivers))
         channels = tuple([_channel(each, ids) for each in mesh.airs if not ids.keys().isdisjoint(each.ports)])
         wired = {(ids[a], ids[b]): wire for a in ids for b, wire in mesh.states[a].wires.items() if b in ids}
-        return Report(
+        report = Report(
             me, tuple(neighbours), routes, links, tuple(problems), tables, expected, radios, notes, channels, wired
         )
+        air = {each.port: self._air(each, now) for each in transceivers}
+        return replace(report, lost=self._lost.report(self._roster.revoked, now), air=air)
 
     def _heard(self, transceiver: Transceiver, now: float) -> list[NeighbourReport]:
         own, states = self._origin.label, self._database.states
         channel, link, heard = self._mesh.channel(transceiver.port), transceiver.link, transceiver.neighbours
-        return [
-            NeighbourReport(
-                neighbour.id,
-                states[neighbour.id].member.name if neighbour.id in states else "",
-                (meter := neighbour.meter).link(),
-                state.links.get(own) if (state := channel.states.get(label)) else None,
-                meter.signal_dbm,
-                meter.mbps,
-                now - neighbour.heard,
-                _expected(channel.graph, own, label, link.rate_to(label, now)),
-                transceiver.port,
-            )
-            for label, neighbour in heard.table.items()
-            if neighbour.up
-        ]
+        found = []
+        for label, neighbour in heard.table.items():
+            if not neighbour.up:
+                continue
+            meter, state, snr = neighbour.meter, channel.states.get(label), neighbour.reported_snr
+            outbound = state.links.get(own) if state else None
+            expected = _expected(channel.graph, own, label, link.rate_to(label, now))
+            if outbound and snr is not None:
+                outbound = replace(outbound, snr=snr)
+                if expected and len(link.rates) > 1:
+                    expected = capacity(link.rates, link.body, snr, outbound.fading, outbound.short_erasure)
+            name = states[neighbour.id].member.name if neighbour.id in states else ""
+            figures = meter.link(), outbound, meter.signal_dbm, meter.mbps, now - neighbour.heard
+            found.append(NeighbourReport(neighbour.id, name, *figures, expected, transceiver.port))
+        return found
 
     def _wired(self, silences: dict[int, float]) -> list[NeighbourReport]:
         found = []

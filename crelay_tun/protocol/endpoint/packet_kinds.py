@@ -9,6 +9,7 @@ BROADCAST: Final = 3
 PROBE: Final = 4
 ANSWER: Final = 5
 MOVED: Final = 6  # only inside a broadcast
+GOODBYE: Final = 7  # the same: its origin is being stopped
 LOAD: Final = 16  # of a speed test
 LOADED: Final = 17  # acknowledges that
 SPEED: Final = 18  # steers a speed test

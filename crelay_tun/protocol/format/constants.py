@@ -35,3 +35,4 @@ READING: Final = 13
 PROBE: Final = 14
 PORT: Final = 15
 BEACON: Final = 24
+MOVED_SIGNALS: Final = 25

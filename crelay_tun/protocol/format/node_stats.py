@@ -12,9 +12,12 @@ _HEAD: Final = struct.Struct(">QQQQ2x")  # microseconds of the clock, of work an
 _AIR: Final = struct.Struct(">BHQQQ")
 _STEP: Final = struct.Struct(">QB")
 _LINK: Final = struct.Struct(">QBBBIII")  # goodputs in kbit/s; the rate's name follows
+_SENDER: Final = struct.Struct(">BQB")  # radio, id, percent
 _AIRS: Final = 1
 _STEPS: Final = 2
 _LINKS: Final = 3
+_SENDERS: Final = 4
+_RELAYED: Final = 5
 _WIRE: Final = 255  # in place of a radio's index
 _RATE_BYTES: Final = 8
 
@@ -56,6 +59,11 @@ class NodeStats:
     airs: tuple[AirUse, ...]
     route: tuple[tuple[int, int], ...]  # the nodes after this one, and then the helpers, each with how it is reached
     links: tuple[LinkCapacity, ...]
+    # Release 0.2 gives neither of these.
+    senders: tuple[
+        tuple[int, int, float], ...
+    ] = ()  # the busiest that it hears: radio, id, and share of the air of late
+    relayed: int = 0  # packets
 
 
 def write(stats: NodeStats) -> bytes:
@@ -70,6 +78,10 @@ def write(stats: NodeStats) -> bytes:
         speeds = _kilobits(each.expected), _kilobits(each.strong), _kilobits(each.ideal_driver)
         head = _LINK.pack(each.node, radio, each.flags, pack_db(each.snr), *speeds)
         fields.append(announce(_LINKS, head + each.rate.encode().ljust(_RATE_BYTES, b"\0")))
+    fields += [
+        announce(_SENDERS, _SENDER.pack(radio, node, round(100 * share))) for radio, node, share in stats.senders
+    ]
+    fields.append(announce(_RELAYED, stats.relayed.to_bytes(8)))
     return b"".join(fields)
 
 
@@ -77,13 +89,19 @@ def read(value: bytes) -> NodeStats:
     if len(value) < _HEAD.size:
         raise Malformed("short stats")
     clock, worked, runnable, offered = _HEAD.unpack_from(value)
-    airs, route, links = [], [], []
+    airs, route, links, senders = [], [], [], []
+    relayed = 0
     for kind, field in split(value, _HEAD.size, len(value)):
         if kind == _AIRS and len(field) >= _AIR.size:
             radio, channel, sent, heard, foreign = _AIR.unpack_from(field)
             airs.append(AirUse(radio, channel or None, sent / 1e6, heard / 1e6, foreign / 1e6))
         elif kind == _STEPS and len(field) >= _STEP.size:
             route.append((int.from_bytes(field[:8]), field[8]))
+        elif kind == _SENDERS and len(field) >= _SENDER.size:
+            radio, node, percent = _SENDER.unpack_from(field)
+            senders.append((radio, node, percent / 100))
+        elif kind == _RELAYED:
+            relayed = int.from_bytes(field[:8])
         elif kind == _LINKS and len(field) >= _LINK.size:
             node, radio, flags, snr, expected, strong, ideal_driver = _LINK.unpack_from(field)
             name = field[_LINK.size : _LINK.size + _RATE_BYTES].rstrip(b"\0").decode(errors="ignore")
@@ -91,7 +109,8 @@ def read(value: bytes) -> NodeStats:
             links.append(
                 LinkCapacity(node, way, flags, unpack_db(snr), expected / 1e3, strong / 1e3, ideal_driver / 1e3, name)
             )
-    return NodeStats(clock / 1e6, worked / 1e6, runnable / 1e6, offered, tuple(airs), tuple(route), tuple(links))
+    times = clock / 1e6, worked / 1e6, runnable / 1e6
+    return NodeStats(*times, offered, tuple(airs), tuple(route), tuple(links), tuple(senders), relayed)
 
 
 def _micros(seconds: float) -> int:

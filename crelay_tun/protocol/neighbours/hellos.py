@@ -6,6 +6,7 @@ import struct
 from collections.abc import Callable
 from typing import Final
 
+from crelay_tun.protocol.diagnostics.reported_signal import moved_signals, reported_signal
 from crelay_tun.protocol.format import constants as wire
 from crelay_tun.protocol.format import readings
 from crelay_tun.protocol.format.announcements import Malformed, announce
@@ -64,6 +65,7 @@ class Hellos:
         self._summary_wanted, self._summarised = False, -math.inf
         self._sweeps = self._hellos = 0
         self._automatic = False
+        self._links: dict[int, Reception] = {}  # at the latest sweep
         self.probe_due = False  # a probe should follow the hello just sent
         self.old_neighbours = False  # whether any is of the first release, or may be
 
@@ -140,7 +142,7 @@ class Hellos:
         if hello and neighbour:
             if frame.label == self._origin.label and hello[0] < self._origin.member.id:
                 self._origin.relabel()
-            neighbour.promised(max(INTERVAL, hello[2] / 4), number, port)
+            neighbour.promised(max(INTERVAL, hello[2] / 4), number, port, reported_signal(frame, self._origin.label))
             differs = hello[1] != self._database.digest and hello[0] not in self._revoked
             if differs and not self._flood.explain(hello[1], frame.label, self._delay(frame.label), now):
                 self._summary_wanted |= self._may_summarise(now)
@@ -157,7 +159,7 @@ class Hellos:
     def sweep(self, now: float) -> dict[int, Reception]:
         """Age everything, and return the links that are up, by label."""
         self._credit = min(EAGER_CREDIT, self._credit + SWEEP / EAGER_REFILL)
-        links = self.neighbours.sweep(self._told, self._database.stretch, now)
+        links = self._links = self.neighbours.sweep(self._told, self._database.stretch, now)
         states = [self._database.labelled.get(label) for label in self._labels()]
         self.old_neighbours = not all(state and state.release is Release.LATER for state in states)
         self._sweeps += 1
@@ -225,9 +227,17 @@ class Hellos:
         if self._summary_wanted:
             draft.announce(self._flood.summary(), "control")
             self._summary_wanted, self._summarised = False, now
+        if (moved := self._moved_signals()) and draft.room(len(moved)) >= 0:
+            draft.announce(moved, "control")
         self._hello_at = now + interval * self._rng.uniform(0.75, 1.25)
         if not busy and self.neighbours.eager:
             self._hurry(now)
+
+    def _moved_signals(self) -> bytes:
+        own = self._database.states.get(self._origin.member.id)
+        if own and own.ports is not None:
+            own = own.ports.get(self._port)
+        return moved_signals(self._links, own.links) if own else b""
 
     def _summary_gap(self) -> float:
         return SUMMARY_GAP * max(1.0, len(self._database.states) / 10)

@@ -38,6 +38,7 @@ class Neighbour:
     up: bool = True
     believed: bool = True
     port: int = 0  # its number for this channel
+    reported_snr: float | None = None  # how it hears this node, where its link state is out of date
 
     def expects(self, frame: Frame) -> bool:
         return self.believed and 0 < (frame.counter - self.counter) % wire.COUNTER_MODULUS <= COUNTER_WINDOW
@@ -58,9 +59,9 @@ class Neighbour:
         self.counter, self.long_count, self.heard, self.up = frame.counter, frame.long_count, now, True
         return True
 
-    def promised(self, interval: float, number: int | None, port: int) -> None:
+    def promised(self, interval: float, number: int | None, port: int, reported_snr: float | None) -> None:
         """Note a hello."""
-        self.interval, self.port = interval, port
+        self.interval, self.port, self.reported_snr = interval, port, reported_snr
         self.meter.count_hello(number)
 
     def lose(self) -> None:

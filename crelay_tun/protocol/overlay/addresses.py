@@ -1,6 +1,6 @@
 """Which node an IP address belongs to: the longest prefix, then the cheapest path."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 from math import inf
 from typing import Final
@@ -26,8 +26,10 @@ class AddressTable:
     """Addresses are bytes, as packets have them. A node's own address is a prefix longer than any other."""
 
     def __init__(self, mesh: MeshView) -> None:
+        self.has_gateways = False
+        self._avoided: Container[tuple[int, int]] = ()
         self._next_hops: dict[bytes, int] = {}  # a cache of `lookup`
-        self._senders: dict[bytes, list[int]] = {}  # a cache of `owners`
+        self._senders: dict[bytes, _Prefix] = {}  # a cache of `_owning`
         self._mesh = mesh
         self._me = 0
         self._hosts: dict[bytes, _Prefix] = {}
@@ -53,19 +55,23 @@ class AddressTable:
                 prefix.chosen, prefix.used = old.chosen, old.used
             shift = network.max_prefixlen - network.prefixlen
             levels[network.max_prefixlen // 8].setdefault(shift, {})[int(network.network_address) >> shift] = prefix
+        self.has_gateways = any(prefix.gateway for prefix in self._prefixes.values())
         self._levels = {size: sorted(tables.items()) for size, tables in levels.items()}
         self._next_hops.clear()
         self._senders.clear()
 
     def offered(self) -> frozenset[Network]:
         """The prefixes that other nodes announce and this one does not."""
-        return frozenset(
-            key for key, prefix in self._prefixes.items() if prefix.owners and self._me not in prefix.owners
-        )
+        return frozenset(key for key, prefix in self._prefixes.items() if self._is_remote(prefix))
 
     def review(self) -> None:
         """Choose afresh, since costs and stalls may have changed."""
         self._next_hops.clear()
+
+    def avoid(self, gateways: Container[tuple[int, int]]) -> None:
+        """Each with the bytes of an address of the family in which it fails."""
+        self._avoided = gateways
+        self.review()
 
     def tables(self) -> dict[str, tuple[int, int]]:
         sizes = {"cached_destinations": len(self._next_hops), "cached_sources": len(self._senders)}
@@ -80,7 +86,7 @@ class AddressTable:
             node = None if self._me in host.owners else min(host.owners)
         else:
             prefix = self._match(address)
-            node = self._choose(prefix, now) if prefix and prefix.owners and self._me not in prefix.owners else None
+            node = self._choose(prefix, len(address), now) if prefix and self._is_remote(prefix) else None
         if node is not None:
             if len(self._next_hops) >= MAX_CACHED:
                 self._next_hops.clear()
@@ -89,13 +95,22 @@ class AddressTable:
 
     def owners(self, address: bytes) -> list[int]:
         """The nodes that may send from an address: all that share its longest prefix, chosen or not."""
-        if owners := self._senders.get(address):
-            return owners
-        prefix = self._hosts.get(address) or self._match(address)
-        if len(self._senders) >= MAX_CACHED:
-            self._senders.clear()
-        owners = self._senders[address] = prefix.owners if prefix else []
-        return owners
+        return self._owning(address).owners
+
+    def gateways(self, address: bytes) -> list[int] | None:
+        """None unless only a default route covers the address."""
+        prefix = self._owning(address)
+        return prefix.owners if prefix.gateway else None
+
+    def _owning(self, address: bytes) -> _Prefix:
+        if (prefix := self._senders.get(address)) is None:
+            if len(self._senders) >= MAX_CACHED:
+                self._senders.clear()
+            prefix = self._senders[address] = self._hosts.get(address) or self._match(address) or _Prefix()
+        return prefix
+
+    def _is_remote(self, prefix: _Prefix) -> bool:
+        return bool(prefix.owners) and self._me not in prefix.owners
 
     def assigned(self, address: bytes) -> bool:
         return address in self._hosts
@@ -107,10 +122,12 @@ class AddressTable:
                 return prefix
         return None
 
-    def _choose(self, prefix: _Prefix, now: float) -> int:
+    def _choose(self, prefix: _Prefix, family: int, now: float) -> int:
         mesh, chosen = self._mesh, prefix.chosen
         # When all have stalled, keep trying: only traffic can show that one has recovered.
         working = [node for node in prefix.owners if not mesh.stalled(node)] or prefix.owners
+        if prefix.gateway:
+            working = [node for node in working if (node, family) not in self._avoided] or working
         best = working[0] if len(working) == 1 else min(working, key=lambda node: (mesh.cost(node), node))
         if chosen is not None and chosen != best and chosen in working:
             if prefix.gateway:

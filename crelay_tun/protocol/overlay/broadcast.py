@@ -83,6 +83,10 @@ class Broadcaster:
         else:
             self._drop(datagram)
 
+    def say_goodbye(self, now: float) -> None:
+        """Whatever the budget, since the node cannot wait for it."""
+        self._originate(packet_kinds.GOODBYE, b"", None, now)
+
     def arrived(self, peer: int, message: bytes, now: float) -> tuple[int, int, bytes] | None:
         """Pass a broadcast on, and give its origin, kind and payload, unless it has been here before.
 
@@ -173,9 +177,10 @@ class Broadcaster:
         self._budget.refill(AIR_SHARE, BURST_SECONDS, now)
         # Origins that send at the same moment overspend, by a packet each at most, and all then wait.
         self._budget.spend(self._air(len(message)), most_debt=(len(self._mesh.members) + 1) * self._air(MAX_MTU))
+        goodbye = message[_HEADER.size - 1] & ~packet_kinds.SIGNED == packet_kinds.GOODBYE
         for node in neighbours:
             if node not in skip:
-                self._endpoint.send(node, packet_kinds.BROADCAST, message, now)
+                self._endpoint.send(node, packet_kinds.BROADCAST, message, now, urgent=goodbye)
 
     def _air(self, size: int) -> float:
         tree = self._mesh.tree

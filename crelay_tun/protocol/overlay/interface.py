@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Mapping
+from math import inf
 from typing import Final
 
 from crelay_tun.protocol.endpoint.endpoint import Endpoint
@@ -36,6 +37,9 @@ class Interface(ABC):
     def __init__(self, me: int, parts: Parts) -> None:
         self.stations = LearningTable()
         self.refused: tuple[bytes, float] | None = None  # the latest source address that the host had no right to
+        self.problems: list[str] = []  # this and the next change only in `tick`
+        self.notes: list[str] = []
+        self.deadline = inf
         self._me = me
         self._members: Mapping[int, Member] = {}
         self._endpoint, self._broadcaster, self._receipts, self._counters, self._deliveries = parts

@@ -14,7 +14,7 @@ from crelay_tun.protocol.overlay.broadcast import MAX_HELD, MAX_ORIGINS, MAX_WAI
 from crelay_tun.protocol.overlay.delivery_check import TOKEN, DeliveryCheck
 from crelay_tun.protocol.overlay.interface import Interface
 from crelay_tun.protocol.overlay.learning import MAX_STATIONS
-from crelay_tun.protocol.overlay.problems import find_problems, undelivered, wrong_source
+from crelay_tun.protocol.overlay.problems import describe, find_problems, undelivered, wrong_source
 from crelay_tun.protocol.overlay.tap import TapInterface
 from crelay_tun.protocol.overlay.tun import TunInterface
 from crelay_tun.protocol.report import Counters, Event
@@ -22,6 +22,7 @@ from crelay_tun.protocol.settings import Network, Settings
 from crelay_tun.protocol.view import Member, MeshView
 
 MAX_PROBES: Final = 256  # unanswered, and answered but not collected
+MAX_GOODBYES: Final = 1024
 _TOKEN_BYTES: Final = 4
 
 
@@ -46,6 +47,7 @@ class Overlay:
         self.routes: frozenset[Network] = frozenset()
         self.answers: deque[Answer] = deque(maxlen=MAX_PROBES)
         self.undelivered: dict[int, tuple[int, bool]] = {}  # nodes that have a route and get nothing, with the cause
+        self.goodbyes: dict[int, int] = {}  # by id: the boot id that said goodbye
         self.speed = SpeedTests(settings.id, endpoint, entropy)
         self._beacons: Callable[[int, bytes, float], None] = lambda peer, payload, now: None
         self._review_at = inf
@@ -74,7 +76,8 @@ class Overlay:
     @property
     def deadline(self) -> float:
         # mypyc inlines min() only for two arguments.
-        return min(min(self._review_at, self._broadcaster.deadline), min(self.receipts.deadline, self.speed.deadline))
+        own = min(self._review_at, self._interface.deadline)
+        return min(min(own, self._broadcaster.deadline), min(self.receipts.deadline, self.speed.deadline))
 
     def send(self, packet: bytes, now: float) -> None:
         self._counters.packets_sent += 1
@@ -98,12 +101,17 @@ class Overlay:
             self._endpoint.send(node, packet_kinds.PROBE, token.to_bytes(_TOKEN_BYTES), now, urgent=True)
         return token
 
+    def say_goodbye(self, now: float) -> list[int]:
+        """Tell all that this node is being stopped. Returns the tokens of probes whose answers confirm that."""
+        self._broadcaster.say_goodbye(now)
+        return [self.probe(node, now) for node in self._mesh.tree.neighbours]  # each follows the goodbye, in order
+
     def tick(self, now: float) -> None:
         if self._members != self._mesh.members:
             self._rebuild()
         self._table.review()
         self._broadcaster.tick(now)
-        self._interface.tick(now)
+        self._tick_interface(now)
         self.receipts.tick(now)
         self.speed.tick(now)
         self._review_delivery(now)
@@ -119,7 +127,10 @@ class Overlay:
 
     def problems(self) -> list[str]:
         refused = [wrong_source(self._interface.refused[0])] if self._interface.refused else []
-        return [*self._problems, *undelivered(self.undelivered, self._members), *refused]
+        return [*self._problems, *undelivered(self.undelivered, self._members), *refused, *self._interface.problems]
+
+    def notes(self) -> list[str]:
+        return self._interface.notes
 
     def tables(self) -> dict[str, tuple[int, int]]:
         return self._table.tables() | {
@@ -137,7 +148,10 @@ class Overlay:
             self.receipts.arrived(peer, len(payload), self._counters.packets_delivered > before)
         elif kind == packet_kinds.BROADCAST:
             if opened := self._broadcaster.arrived(peer, payload, now):
-                self._interface.receive(*opened, now)
+                if opened[1] == packet_kinds.GOODBYE:
+                    self._hear_goodbye(opened[0])
+                else:
+                    self._interface.receive(*opened, now)
         elif kind == packet_kinds.PROBE:
             token = payload[:_TOKEN_BYTES]
             receipt = self.receipts.write(peer, len(self._deliveries)) if token == TOKEN else b""
@@ -157,6 +171,20 @@ class Overlay:
             self.speed.receive_message(peer, payload, now)
         else:
             self._counters.dropped["wrong_kind"] += 1
+
+    def _tick_interface(self, now: float) -> None:
+        interface = self._interface
+        before = interface.problems + interface.notes
+        interface.tick(now)
+        self._events.extend(Event(text, True) for text in interface.problems + interface.notes if text not in before)
+
+    def _hear_goodbye(self, node: int) -> None:
+        if member := self._mesh.members.get(node):
+            self.goodbyes.pop(node, None)
+            self.goodbyes[node] = member.boot
+            if len(self.goodbyes) > MAX_GOODBYES:
+                del self.goodbyes[next(iter(self.goodbyes))]
+            self._events.append(Event(f"{describe(member)} is being stopped"))
 
     def _review_delivery(self, now: float) -> None:
         failing = self.receipts.failing(now)

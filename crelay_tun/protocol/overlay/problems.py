@@ -19,13 +19,13 @@ _CAUSES: Final = {
 _LOST = "probes are answered, so they are lost on the way; see `crelay-tun trace`, and `crelay-tun status` on each hop"
 
 
-def _name(member: Member) -> str:
+def describe(member: Member) -> str:
     return f"{member.name} ({member.id:016x})" if member.name else f"{member.id:016x}"
 
 
 def _names(members: list[Member]) -> str:
     rest = len(members) - MAX_LISTED
-    return ", ".join(map(_name, members[:MAX_LISTED])) + (f" and {rest} more" if rest > 0 else "")
+    return ", ".join(map(describe, members[:MAX_LISTED])) + (f" and {rest} more" if rest > 0 else "")
 
 
 def _duplicates(settings: Settings, members: list[Member]) -> list[str]:
@@ -74,4 +74,31 @@ def wrong_source(address: bytes) -> str:
     return (
         f"packets from {ip_address(address)} are refused, since that address is not this node's to use;"
         " offer its network with --announce, or masquerade it"
+    )
+
+
+def bridged_twice(
+    partners: Mapping[bytes, list[int]], standby: Collection[bytes], members: Mapping[int, Member]
+) -> list[str]:
+    notes = []
+    for vlan, nodes in list(partners.items())[:MAX_LISTED]:
+        lan = f"VLAN {int.from_bytes(vlan)}" if any(vlan) else "LAN"
+        who = "this node stands by" if vlan in standby else "only this node carries its frames"
+        others = _names([members[node] for node in nodes])
+        notes.append(f"this node's {lan} is bridged by {others} too, which would make a loop; so {who}")
+    return notes
+
+
+def no_replies(gateway: Member, addresses: Collection[bytes]) -> str:
+    return (
+        f"nothing comes back through the gateway {describe(gateway)}, from {ip_address(min(addresses))}"
+        f"{' or other addresses' if len(addresses) > 1 else ''}; either nothing answers there, or the gateway has lost"
+        " its uplink, its forwarding or its masquerade rule"
+    )
+
+
+def gateway_failed(gateway: Member) -> str:
+    return (
+        f"nothing came back through the gateway {describe(gateway)}, and another gateway works, so traffic has moved;"
+        " check the path to it, its uplink, its forwarding and its masquerade rule"
     )

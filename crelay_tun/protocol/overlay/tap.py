@@ -5,7 +5,9 @@ from typing import Final
 from crelay_tun.protocol.endpoint import packet_kinds
 from crelay_tun.protocol.endpoint.headers import ETHERNET_BYTES, VLAN_TYPES, ethernet_payload, ip_start
 from crelay_tun.protocol.overlay import icmp
-from crelay_tun.protocol.overlay.interface import Interface, configures_hosts
+from crelay_tun.protocol.overlay.bridge_loops import UNTAGGED, BridgeLoops, read_probe
+from crelay_tun.protocol.overlay.interface import Interface, Parts, configures_hosts
+from crelay_tun.protocol.overlay.problems import bridged_twice
 from crelay_tun.protocol.settings import MAX_MTU, MIN_MTU
 from crelay_tun.protocol.udp.transport import GROUP_ETHERNET
 
@@ -13,7 +15,6 @@ MAX_FRAME_BYTES: Final = MAX_MTU + ETHERNET_BYTES + 8  # with two VLAN tags
 
 _ARP: Final = b"\x08\x06"
 _BRIDGES: Final = bytes.fromhex("0180c2000000")  # spanning tree: a bridge that misses these opens a loop
-_UNTAGGED: Final = bytes(2)
 _STATION_BYTES: Final = 8  # VLAN id and Ethernet address
 
 
@@ -21,10 +22,21 @@ def _vlan(frame: bytes) -> bytes:
     """Each VLAN is learned apart, since a router has one address on all of them."""
     if frame[12:14] in VLAN_TYPES:
         return (int.from_bytes(frame[14:16]) & 0xFFF).to_bytes(2)
-    return _UNTAGGED
+    return UNTAGGED
 
 
 class TapInterface(Interface):
+    def __init__(self, me: int, parts: Parts) -> None:
+        super().__init__(me, parts)
+        self._loops = BridgeLoops(me, self._endpoint.boot)
+
+    def tick(self, now: float) -> None:
+        super().tick(now)
+        loops = self._loops
+        self._deliveries.extend(loops.tick(self._members, now))
+        self.deadline = loops.deadline
+        self.notes = bridged_twice(loops.partners, loops.standby, self._members)
+
     def send(self, packet: bytes, now: float) -> None:
         if len(packet) < ETHERNET_BYTES or packet[6] & 1:
             return self._drop("malformed")
@@ -33,10 +45,17 @@ class TapInterface(Interface):
         if packet.startswith(GROUP_ETHERNET):
             return None  # a wire's beacon: carried over, it would make a wire inside the tunnel
         vlan = _vlan(packet)
+        if probe := read_probe(packet):
+            self._loops.from_host(vlan, probe, self._members, now)
+            return self._follow_loops()
+        if vlan in self._loops.standby:
+            return self._drop("standby")
         source = vlan + packet[6:12]
         if self.stations.learn(source, self._me, now) not in (None, self._me):
             # Without this, nodes that the host does not write to would go on sending to its old place.
             self._broadcaster.send(packet_kinds.MOVED, source, True, now)
+            self._loops.suspect(vlan, now)
+            self._follow_loops()
         node = None if packet[0] & 1 else self.stations.find(vlan + packet[:6], now)
         member = None if node is None else self._members.get(node)
         if member is None:
@@ -54,8 +73,22 @@ class TapInterface(Interface):
         elif len(payload) < ETHERNET_BYTES or payload[6] & 1:
             self._drop("malformed")
         else:
-            self.stations.learn(_vlan(payload) + payload[6:12], origin, now)
-            self._deliver(payload)
+            self._receive_frame(origin, payload, now)
+
+    def _receive_frame(self, origin: int, frame: bytes, now: float) -> None:
+        vlan, loops = _vlan(frame), self._loops
+        if probe := read_probe(frame):
+            loops.from_mesh(vlan, probe, origin, now)
+            return self._follow_loops()
+        if loops.partners and (vlan in loops.standby or origin in loops.partners.get(vlan, ())):
+            return self._drop("standby")  # the LAN gets it from the other node, or has had it
+        if self.stations.learn(vlan + frame[6:12], origin, now) == self._me:
+            loops.suspect(vlan, now)
+            self._follow_loops()
+        return self._deliver(frame)
+
+    def _follow_loops(self) -> None:
+        self.deadline = self._loops.deadline
 
     @staticmethod
     def _is_essential(frame: bytes) -> bool:

@@ -1,15 +1,20 @@
 """IP packets, routed by the addresses and prefixes in the link state."""
 
 from collections.abc import Mapping
+from math import inf
 from typing import Final
 
 from crelay_tun.protocol.endpoint import packet_kinds
 from crelay_tun.protocol.endpoint.headers import ICMPV6, IGMP, transport
 from crelay_tun.protocol.overlay import icmp
 from crelay_tun.protocol.overlay.addresses import AddressTable
+from crelay_tun.protocol.overlay.gateway_check import GatewayCheck
 from crelay_tun.protocol.overlay.interface import NEIGHBOUR_DISCOVERY, Interface, Parts, configures_hosts
+from crelay_tun.protocol.overlay.problems import gateway_failed, no_replies
 from crelay_tun.protocol.settings import MAX_MTU, MIN_MTU, Settings
 from crelay_tun.protocol.view import Member
+
+REVIEW_SECONDS: Final = 2.0  # between looks at gateways that owe a reply
 
 _LINK_UPKEEP: Final = frozenset({130, 131, 132, 143, *NEIGHBOUR_DISCOVERY})  # ICMPv6 types, with those of MLD
 _LINK_LOCAL: Final = b"\xfe\x80" + bytes(6)
@@ -36,7 +41,7 @@ class TunInterface(Interface):
 
     def __init__(self, me: int, parts: Parts, table: AddressTable) -> None:
         super().__init__(me, parts)
-        self._table = table
+        self._table, self._gateways = table, GatewayCheck()
         self._broadcasts = {_EVERYONE}
 
     def update(self, settings: Settings, members: Mapping[int, Member]) -> None:
@@ -48,6 +53,12 @@ class TunInterface(Interface):
         super().tick(now)
         if self.refused and self._may_use(self._me, self.refused[0]):  # its network is announced by now
             self.refused = None
+        check, members = self._gateways, self._members
+        check.tick(members, now)
+        self._table.avoid(check.failed)
+        silent = [no_replies(members[key[0]], each.addresses) for key, each in check.waiting.items() if each.silent]
+        self.problems = list(dict.fromkeys([gateway_failed(members[node]) for node, _ in check.failed] + silent))
+        self.deadline = now + REVIEW_SECONDS if check.waiting or check.failed else inf
 
     def send(self, packet: bytes, now: float) -> None:
         if (addresses := _addresses(packet)) is None:
@@ -65,6 +76,9 @@ class TunInterface(Interface):
         if not self._may_use(self._me, source):  # the far end would drop it
             self.refused = (source, now)
             return self._refuse(packet, "wrong_source", icmp.PROHIBITED, now)
+        if self._table.has_gateways and (gateways := self._table.gateways(target)):
+            node = self._gateways.route(node, gateways, target, packet, now)
+            self.deadline = min(self.deadline, now + REVIEW_SECONDS)
         if len(packet) > MIN_MTU:
             # What may be fragmented goes whole: a TUN device takes packets over its MTU.
             mtu = max(MIN_MTU, min(self._members[node].mtu, MAX_MTU))
@@ -82,6 +96,8 @@ class TunInterface(Interface):
             return self._drop("wrong_source")
         if source.startswith(_LINK_LOCAL):
             self.stations.learn(source, origin, now)
+        elif self._table.has_gateways and self._table.gateways(source) and self._gateways.replied(origin, source, now):
+            self.deadline = now
         return self._deliver(payload)
 
     def _may_use(self, node: int, source: bytes) -> bool:

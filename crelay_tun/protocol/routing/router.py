@@ -202,7 +202,7 @@ class Router:
         self._paths, self._ways = {states[label].member.id: path for label, path in paths.items()}, {}
         self.members = {states[label].member.id: states[label].member for label in paths}
         at_limit = any(len(path.nodes) >= MAX_FORWARDERS for path in paths.values())
-        self.too_far = max(0, connected - 1 - len(paths)) if plain or at_limit else 0
+        self.too_far = max(0, connected - 1 - len(paths)) if at_limit else 0
         self.airs = [] if plain else every
         self._chosen, self._choosing, self._detours, self._wanted = {}, {}, detours, set()
         self._stalled &= self.members.keys()

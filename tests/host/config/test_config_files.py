@@ -242,3 +242,11 @@ def test_the_node_id_depends_on_machine_radio_and_interface(tmp_path, monkeypatc
     ids += [identity.node_id(mac * 6, name) for mac in (b"\1", b"\2") for name in ("crelay0", "crelay1")]
     assert len(set(ids)) == 5 and all(0 < each < 2**64 for each in ids)
     assert identity.node_id(b"\1" * 6, "crelay0") == ids[1]
+
+
+@pytest.mark.parametrize("form", ["{} = 1", "[{}]", "[[{}]]", "radio = {{ {} = 1 }}"])
+@pytest.mark.parametrize("part", ["a", ' "\\"" ', "''"])
+def test_a_key_of_thousands_of_dotted_parts_is_refused_before_it_is_parsed(monkeypatch, form, part):
+    monkeypatch.setattr(config.tomllib, "loads", None)
+    with pytest.raises(UserError, match="line 2: this is not a setting"):
+        config.parse_file(f"# {'a.' * 99}\n" + form.format(".".join([part] * 9000)), Path("farm.toml"))

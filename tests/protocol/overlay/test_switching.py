@@ -3,6 +3,7 @@
 import pytest
 
 from crelay_tun.protocol.overlay import learning
+from crelay_tun.protocol.overlay.bridge_loops import read_probe
 from tests.protocol.endpoint.packets import EVERYONE, ethernet, mac, udp
 from tests.protocol.endpoint.wired import Wired
 
@@ -14,7 +15,8 @@ def net():
 
 def reaches(net, n, source, target, **more):
     frame = ethernet(mac(source), target, **more)
-    arrived = net.carry(n, frame)
+    arrived = {m: [each for each in got if not read_probe(each)] for m, got in net.carry(n, frame).items()}
+    arrived = {m: got for m, got in arrived.items() if got}  # a host that moves draws probes for a loop
     assert all(got == [frame] for got in arrived.values())
     return list(arrived)
 

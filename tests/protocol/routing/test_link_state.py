@@ -208,7 +208,8 @@ def test_flows_catch_up_with_a_change_a_few_at_a_time(monkeypatch):
 
 
 def test_a_path_too_long_to_name_is_reported(monkeypatch):
-    monkeypatch.setattr("crelay_tun.protocol.routing.search.MAX_FORWARDERS", 3)
+    for module in "search", "router":
+        monkeypatch.setattr(f"crelay_tun.protocol.routing.{module}.MAX_FORWARDERS", 3)
     air = Air("a-b", "b-c", "c-d").ready(settle=5)
     assert (air.path("a", "c"), air.path("a", "d")) == ("abc", "")
     assert any("hops away" in problem for problem in air.nodes["a"].report(air.now).problems)
@@ -252,14 +253,14 @@ def test_fading_alone_is_seldom_flooded_but_a_move_soon_is():
     assert sim.node("a").mesh.link(sim.settings["a"].id, sim.settings["b"].id).snr > 16
 
 
-def crowded(nodes, body=2280):
+def crowded(nodes, release=linkstate.Release.LATER):
     """Two nodes that hold the link state of so many in all."""
     air = Air("a-b").ready()
     for number in range(1, nodes - 1):
         member = Member(number << 32, 1, "far", False, 1500, (), ())
         state = linkstate.read(linkstate.write(member, 1, number, RATES["1"], (), 2280, {}))
         for node in air.nodes.values():
-            node._discovery.database.install(dataclasses.replace(state, max_body=body), 60_000, air.now)
+            node._discovery.database.install(dataclasses.replace(state, release=release), 60_000, air.now)
     air.run(90)
     air.log.clear()
     return air
@@ -276,9 +277,13 @@ def test_a_mesh_of_any_size_sends_sixteen_hellos_a_second_at_most(nodes, interva
     assert link(air, "a", "a", "b").erasure == 0
 
 
-@pytest.mark.parametrize(("body", "renewed"), [(2280, False), (None, True)], ids=["alone", "beside the first release"])
-def test_a_large_mesh_renews_link_state_seldom_unless_some_node_would_drop_it(body, renewed):
-    air = crowded(256, body)
+@pytest.mark.parametrize(
+    ("release", "renewed"),
+    [(linkstate.Release.LATER, False), (linkstate.Release.FIRST, True)],
+    ids=["alone", "beside the first release"],
+)
+def test_a_large_mesh_renews_link_state_seldom_unless_some_node_would_drop_it(release, renewed):
+    air = crowded(256, release)
     air.run(600)  # the link state from when the mesh was small runs out
     air.log.clear()
     air.run(1250)

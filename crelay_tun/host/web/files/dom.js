@@ -15,15 +15,20 @@ export const html = (tag, attributes, ...children) => build(document.createEleme
 export const svg = (tag, attributes, ...children) =>
   build(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
-// The daemon's sentences put commands between backticks.
-export const commands = (text) => text.split("`").map((part, index) => (index % 2 ? html("code", {}, part) : part));
-
 export const classes = (flags) => Object.keys(flags).filter((name) => flags[name]).join(" ");
 
 // Makes the parent's children like these, but keeps what is there where it can: a button that was replaced under a
 // finger would lose the tap.
 export function show(parent, ...children) {
+  const focused = document.activeElement, { node, does } = parent.contains(focused) ? focused.dataset : {};
   morph(parent, html("div", {}, children));
+  // A row that has moved is made anew, and the keyboard follows it.
+  if (node && !focused.isConnected) focusButton(parent, node, does);
+}
+
+export function focusButton(parent, node, does) {
+  const same = ({ dataset }) => dataset.node === node && dataset.does === does;
+  [...parent.querySelectorAll("button")].find(same)?.focus({ preventScroll: true });
 }
 
 function morph(parent, model) {

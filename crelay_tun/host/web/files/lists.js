@@ -1,7 +1,7 @@
 // All that the page says in words: the verdict, the problems, one node's links, and the paths.
 
-import { $, commands, html, show } from "./dom.js";
-import { farEnd } from "./mesh.js";
+import { $, html, show } from "./dom.js";
+import { farEnd, weakestHop } from "./mesh.js";
 import * as words from "./words.js";
 
 const FIRST_LINKS = 5; // shown before "Show all"
@@ -16,21 +16,33 @@ export function showVerdict(kind, text) {
   show($("verdict"), text);
 }
 
-export function showHealth({ me, nodes, radios, uptime, version, problems, notes }) {
+export function showHealth({ me, nodes, radios, uptime, version, problems, full_air, notes, lost }) {
   const reachable = nodes.filter((node) => node.path.length).length;
   if (!reachable) showVerdict("bad", "Not working");
   else if (problems.length) showVerdict("doubtful", words.count(problems.length, "problem"));
+  else if (full_air.length) showVerdict("doubtful", "Air is full");
   else showVerdict("good", "Working");
   document.title = `${me.label} · crelay-tun`;
   show($("name"), me.label);
   show($("facts"), words.sentence([`reaches ${words.count(reachable, "node")}`, ...radios, `up\u00a0${words.duration(uptime)}`]));
   show($("version"), `crelay-tun ${version}`);
   showRemarks($("problems"), "problem", "Problem: ", problems);
+  showRemarks($("air"), "note busy", "Busy: ", full_air);
+  showLost(lost);
   showRemarks($("notes"), "note", "Note: ", notes);
 }
 
+function showLost(lost) {
+  const item = ({ label, stopped, seconds, by }) => html("li", {},
+    html("span", { class: "row" }, named({ label }), html("span", { class: `badge ${stopped ? "idle" : "bad"}` }, stopped ? "stopped" : "lost")),
+    html("span", { class: "hint" }, `last heard ${words.duration(seconds)} ago`, by && [" by ", named({ label: by })]),
+  );
+  $("lost-card").hidden = !lost.length;
+  show($("lost"), some([...lost].sort((a, b) => a.stopped - b.stopped), FIRST_PATHS, $("more-lost")).map(item));
+}
+
 function showRemarks(list, kind, mark, remarks) {
-  const item = (text) => html("li", { class: kind }, html("b", {}, mark), commands(text));
+  const item = (text) => html("li", { class: kind }, html("b", {}, mark), text);
   const rest = remarks.length - FIRST_REMARKS;
   show(list, remarks.slice(0, FIRST_REMARKS).map(item), rest > 0 && item(`${rest} more; \`crelay-tun status --json\` lists all`));
 }
@@ -95,7 +107,11 @@ export function showPaths({ nodes }, chosen) {
     .filter((node) => [node.label, node.id, ...node.addresses].some((text) => text.toLowerCase().includes(wanted)))
     .sort((a, b) => b.undelivered - a.undelivered || b.in_use - a.in_use || byName(a, b));
   const none = html("li", {}, reachable.length ? "No node matches." : "No node can be reached.");
-  show($("paths"), some(found, FIRST_PATHS, $("more-paths")).map(item), !found.length && none);
+  const shown = some(found, FIRST_PATHS, $("more-paths"));
+  const focused = found.find(({ id }) => $("paths").contains(document.activeElement) && id === document.activeElement.dataset.node);
+  show($("paths"), [...new Set([...shown, focused ?? []].flat())].map(item), !found.length && none);
+  const weakest = weakestHop(chosen);
+  show($("weakest"), weakest && ["Weakest hop: ", chain([weakest.from, weakest.to], " › "), `, ${words.goodput(weakest.mbps)}`]);
 }
 
 export function showTraffic(now, before) {

@@ -2,7 +2,7 @@
 
 import { $, classes, show, svg } from "./dom.js";
 import { layOut } from "./layout.js";
-import { linksTo } from "./mesh.js";
+import { hopsTo, linksTo, weakestHop } from "./mesh.js";
 import * as words from "./words.js";
 
 const MARGIN = 34; // pixels round the outermost nodes
@@ -12,9 +12,10 @@ const MOST_ZOOM = 12;
 const REACH = 28; // pixels from a node within which a tap chooses it
 const TAP = 8; // pixels that a finger may move in a tap
 const BOW = 0.4, LEAST_BOW = 22, MOST_BOW = 90; // between links of the same two nodes: of their length, and in pixels
-const NAME_LETTERS = 16;
-const CROWD = 16; // nodes in view, above which only the chosen node's links and the paths are labelled
+const CROWD = 16; // nodes in view, above which only this node's links and those in use are labelled
 const SETTLE_MS = 10000; // between layouts that only links ask for: weak ones come and go
+const LINK_LABELS = "Labels: rate and damaged frames, the slower way. Damage is normal, and is repaired.";
+const HOP_LABELS = "Labels: what each hop of the chosen path should carry alone.";
 
 const ruler = document.createElement("canvas").getContext("2d");
 
@@ -23,9 +24,8 @@ function measure(text, font) {
   return ruler.measureText(text).width;
 }
 
-function shortName({ name, mark }) {
-  const letters = [...name];
-  return `${letters.length > NAME_LETTERS ? `${letters.slice(0, NAME_LETTERS - 1).join("")}…` : name} ${mark}`.trim();
+function linkText({ wire, slower: { rate, damaged, mbps } }) {
+  return wire ? words.goodput(mbps) : words.sentence([rate && words.rate(rate), words.percent(damaged)]);
 }
 
 // Hands out boxes that lie within the frame and clear of each other.
@@ -57,10 +57,7 @@ export class MeshMap {
 
   constructor(choose) {
     const element = this.#element;
-    $("zoom-in").onclick = () => {
-      const starting = this.#view.zoom === 1, { x, y } = this.#toMiddle(this.#chosen);
-      this.#move(STEP, starting ? { x: STEP * x, y: STEP * y } : undefined);
-    };
+    $("zoom-in").onclick = () => this.#zoomIn();
     $("zoom-out").onclick = () => this.#move(1 / STEP);
     $("zoom-fit").onclick = () => this.#move(0);
     element.onpointerdown = (event) => {
@@ -95,6 +92,17 @@ export class MeshMap {
     this.#move(1, this.#toMiddle(node));
   }
 
+  // On the chosen node, or if that is out of view, on the node nearest to the middle: never on empty space.
+  #zoomIn() {
+    if (!this.#mesh) return;
+    const { width, height } = this.#element.getBoundingClientRect();
+    this.#spots = this.#project(width, height); // a second press may come before the first is drawn
+    const chosen = this.#toMiddle(this.#chosen), inView = Math.abs(chosen.x) < width / 2 && Math.abs(chosen.y) < height / 2;
+    const nearest = this.#mesh.nodes.map((node) => this.#toMiddle(node)).sort((p, q) => Math.hypot(p.x, p.y) - Math.hypot(q.x, q.y))[0];
+    const { x, y } = inView ? chosen : nearest, grown = Math.min(STEP, MOST_ZOOM / this.#view.zoom);
+    this.#move(grown, { x: grown * x, y: grown * y });
+  }
+
   #toMiddle(node) {
     const spot = this.#spots.get(node?.id), { width, height } = this.#element.getBoundingClientRect();
     return spot ? { x: width / 2 - spot.x, y: height / 2 - spot.y } : { x: 0, y: 0 };
@@ -117,8 +125,11 @@ export class MeshMap {
     const gap = (point) => Math.max(1, Math.hypot(point.x - other.x, point.y - other.y));
     this.#pointers.set(event.pointerId, to);
     this.#moved += other ? TAP : Math.hypot(to.x - from.x, to.y - from.y);
-    const fingers = this.#pointers.size;
-    this.#move(other ? gap(to) / gap(from) : 1, { x: (to.x - from.x) / fingers, y: (to.y - from.y) / fingers });
+    if (!other) return this.#move(1, { x: to.x - from.x, y: to.y - from.y });
+    // What is between the fingers stays between them.
+    const grown = Math.min(gap(to) / gap(from), MOST_ZOOM / this.#view.zoom), { width, height } = this.#element.getBoundingClientRect();
+    const shift = (axis, size) => (to[axis] + other[axis] - size) / 2 - (grown * (from[axis] + other[axis] - size)) / 2;
+    this.#move(grown, { x: shift("x", width), y: shift("y", height) });
   }
 
   #move(factor, by = { x: 0, y: 0 }) {
@@ -177,13 +188,14 @@ export class MeshMap {
     const inView = nodes.filter(({ id }) => spots.get(id).x > 0 && spots.get(id).x < width && spots.get(id).y > 0 && spots.get(id).y < height);
     const crowded = inView.length > CROWD, radius = crowded ? 4.5 : 8;
     const used = new Set(nodes.filter((node) => node.in_use).flatMap(linksTo)), path = new Set(linksTo(chosen));
+    const hops = hopsTo(chosen), weakest = weakestHop(chosen);
     const weight = (link) => 4 * path.has(link) + 2 * used.has(link) + (link.a === chosen || link.b === chosen);
     const ranked = [...links].sort((x, y) => weight(y) - weight(x) || y.mbps - x.mbps);
 
     const lines = [...ranked].reverse().map((link) => {
       const { d } = curves.get(link), aside = crowded && !weight(link);
       const thickness = link.wire ? 6 : (aside ? 0.5 : 1) * (1.5 + 2.2 * Math.log10(1 + link.mbps));
-      const kind = classes({ link, radio: !link.wire, wire: link.wire, "one-way": link.ways.size < 2, aside, chosen: path.has(link) });
+      const kind = classes({ link, radio: !link.wire, wire: link.wire, "one-way": link.ways.size < 2, aside, chosen: path.has(link), weakest: link === weakest?.link });
       return [svg("path", { d, class: kind, "stroke-width": thickness.toFixed(1) }), link.wire && svg("path", { d, class: "core" })];
     });
     const dots = inView.map((node) => {
@@ -196,15 +208,17 @@ export class MeshMap {
     const room = new Room(width, height);
     const reserve = (node) => room.taken.push({ ...spots.get(node.id), w: 2 * radius, h: 2 * radius });
     const name = (node) => this.#name(node, room, node === me || node === chosen ? 9 : radius);
-    const tag = (link) => this.#tag(link, curves.get(link), room);
+    const tag = (link) => this.#tag(linkText(link), curves.get(link), room, false);
+    const hopTag = ({ link, mbps }) => this.#tag(words.goodput(mbps), curves.get(link), room, link === weakest?.link);
     const first = new Set([chosen, me, ...inView.filter((node) => node.undelivered || node.in_use), ...chosen.path]);
     (crowded ? [...first] : inView).forEach(reserve);
-    const labels = [...first].map(name), others = inView.filter((node) => !first.has(node));
-    if (crowded) {
-      labels.push(ranked.filter((link) => path.has(link)).map(tag));
-      others.forEach(reserve);
-    }
-    labels.push(others.map(name), ranked.filter((link) => !crowded || (weight(link) && !path.has(link))).map(tag));
+    const labels = weakest ? [hopTag(weakest)] : [];
+    labels.push([...first].map(name), hops.filter((hop) => hop.link !== weakest?.link).map(hopTag));
+    const others = inView.filter((node) => !first.has(node));
+    if (crowded) others.forEach(reserve);
+    // Beside a chosen path no other link is labelled, since its label would be read as the path's.
+    labels.push(others.map(name), ranked.filter((link) => !hops.length && (!crowded || weight(link))).map(tag));
+    show($("labels"), hops.length ? HOP_LABELS : LINK_LABELS);
 
     const glow = [...used].map((link) => svg("path", { d: curves.get(link).d, class: "used" }));
     show(this.#element, [glow, lines, dots, labels].map((layer) => svg("g", {}, layer)));
@@ -214,7 +228,7 @@ export class MeshMap {
   }
 
   #name(node, room, radius) {
-    const text = shortName(node), w = measure(text, "700 15px") + 4, h = 18, { x, y } = this.#spots.get(node.id);
+    const text = node.shortLabel, w = measure(text, "700 15px") + 4, h = 18, { x, y } = this.#spots.get(node.id);
     if (x < 0 || x > room.width) return null;
     const rise = radius + 3 + h / 2, step = radius + 4 + w / 2, kept = Math.min(Math.max(x, w / 2), room.width - w / 2);
     const sides = [{ x: kept, y: y - rise }, { x: kept, y: y + rise }, { x: x + step, y }, { x: x - step, y }];
@@ -227,14 +241,15 @@ export class MeshMap {
     return place && svg("text", { ...place, class: "name" }, text);
   }
 
-  #tag(link, curve, room) {
-    const { rate, damaged, mbps } = link.slower;
-    const text = link.wire ? words.goodput(mbps) : words.sentence([rate && words.rate(rate), words.percent(damaged)]);
-    const w = measure(text, "500 13px") + 10, h = 19;
-    const place = room.take([0.5, 0.4, 0.6, 0.3, 0.7].map(curve.at), w + 2, h + 2);
+  #tag(text, curve, room, weakest) {
+    const w = measure(text, `${weakest ? 700 : 500} 13px`) + 10, h = 19;
+    const along = [0.5, 0.4, 0.6, 0.3, 0.7].map(curve.at), { x, y } = along[0];
+    // The weakest hop may be too short to hold its label, which then goes beside it.
+    const beside = weakest ? [[0, -h], [0, h], [0.7 * w, 0], [-0.7 * w, 0]].map(([dx, dy]) => ({ x: x + dx, y: y + dy })) : [];
+    const place = room.take([...along, ...beside], w + 2, h + 2);
     return place && [
-      svg("rect", { x: place.x - w / 2, y: place.y - h / 2, width: w, height: h, rx: 5 }),
-      svg("text", { ...place, class: "tag" }, text),
+      svg("rect", { x: place.x - w / 2, y: place.y - h / 2, width: w, height: h, rx: 5, class: classes({ weakest }) }),
+      svg("text", { ...place, class: classes({ tag: true, weakest }) }, text),
     ];
   }
 }

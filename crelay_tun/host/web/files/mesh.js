@@ -1,12 +1,26 @@
 // The daemon's description of the mesh (see page_data.py), with its numbers turned into references.
 
+const NAME_LETTERS = 16; // on the map
+
+// Long names often differ only at their ends, so the middle is left out.
+function shorten(name) {
+  const letters = [...name], half = NAME_LETTERS / 2;
+  return letters.length > NAME_LETTERS ? `${letters.slice(0, half - 1).join("")}…${letters.slice(-half).join("")}` : name;
+}
+
+// Each text, with the start of its node's id where it is empty or shared.
+function distinct(nodes, text) {
+  const sharing = new Map();
+  for (const { name } of nodes) sharing.set(text(name), (sharing.get(text(name)) ?? 0) + 1);
+  return nodes.map(({ name, id }) => (name && sharing.get(text(name)) === 1 ? text(name) : `${text(name)} (${id.slice(0, 6)})`.trim()));
+}
+
 export function readMesh(data) {
   const nodes = data.nodes.map((node, index) => ({ ...node, index, links: [] }));
-  const sharing = new Map();
-  for (const { name } of nodes) sharing.set(name, (sharing.get(name) ?? 0) + 1);
+  const lost = data.lost.map(([id, name, stopped, seconds, by]) => ({ id, name, stopped, seconds, by }));
+  const all = [...nodes, ...lost], labels = distinct(all, (name) => name), shortLabels = distinct(all, shorten);
+  all.forEach((node, index) => Object.assign(node, { label: labels[index], shortLabel: shortLabels[index] }));
   for (const node of nodes) {
-    node.mark = node.name && sharing.get(node.name) === 1 ? "" : `(${node.id.slice(0, 6)})`;
-    node.label = `${node.name} ${node.mark}`.trim();
     node.path = node.path.map((index) => nodes[index]);
     node.helpers = node.helpers.map((index) => nodes[index]);
   }
@@ -25,7 +39,7 @@ export function readMesh(data) {
     link.slower = [...link.ways.values()].sort((x, y) => (x.mbps ?? 0) - (y.mbps ?? 0))[0];
     link.mbps = link.ways.size === 2 ? (link.slower.mbps ?? 0) : 0;
   }
-  return { ...data, nodes, me: nodes[0], links: [...links.values()] };
+  return { ...data, nodes, lost, me: nodes[0], links: [...links.values()] };
 }
 
 export const farEnd = (link, node) => (link.a === node ? link.b : link.a);
@@ -36,3 +50,16 @@ export function linksTo(goal) {
     node.links.filter((link) => farEnd(link, node) === goal.path[hop] && link.wire === Boolean(goal.wired[hop])),
   );
 }
+
+// Each hop of the path to a node, with what its best link should carry in that direction.
+export function hopsTo(goal) {
+  const links = linksTo(goal);
+  return goal.path.slice(1).flatMap((to, index) => {
+    const from = goal.path[index];
+    const hops = links.filter((link) => [link.a, link.b].includes(from) && farEnd(link, from) === to)
+      .map((link) => ({ from, to, link, mbps: link.ways.get(from)?.mbps ?? null }));
+    return hops.sort((x, y) => y.mbps - x.mbps).slice(0, 1);
+  });
+}
+
+export const weakestHop = (goal) => hopsTo(goal).filter((hop) => hop.mbps !== null).sort((x, y) => x.mbps - y.mbps)[0];

@@ -1,6 +1,6 @@
 // The aiming meter: for each radio and direction, the signal now, the best so far, and the last half minute.
 
-import { $, commands, html, show, svg } from "./dom.js";
+import { $, html, show, svg } from "./dom.js";
 import * as words from "./words.js";
 
 const LOW_DB = -6, HIGH_DB = 36; // over the noise, at the ends of the bar
@@ -153,7 +153,7 @@ export class Meter {
     const offered = state === "unheard" ? strangers : [];
     show($("strangers"), offered.map((id) => html("button", { "data-node": id, "data-does": "aim" }, `Aim at (${id.slice(0, 6)})`)));
     $("strangers").hidden = !offered.length;
-    show($("meter-note"), commands(note));
+    show($("meter-note"), note);
     this.#tone?.play(heard.length ? Math.max(...heard) : null);
     if (appeared) $("meter").scrollIntoView({ block: "nearest" });
   }

@@ -1,15 +1,20 @@
 // Holds what the viewer has chosen, and hands each update to the parts of the page.
 
-import { $, show } from "./dom.js";
+import { $, focusButton, show } from "./dom.js";
 import { Feed } from "./feed.js";
 import { showHealth, showLinks, showPaths, showTraffic, showVerdict } from "./lists.js";
 import { MeshMap } from "./map.js";
 import { readMesh } from "./mesh.js";
 import { Meter } from "./meter.js";
+import { duration } from "./words.js";
 
 let mesh = null;
+let updated = 0; // when that came, by the wall clock, which runs on while a phone sleeps
 let chosenId = null;
+let slowed = false;
 let target = null; // the id or name of the node that is aimed at. It is kept out of the address, so that no link starts the meter.
+
+const AGE_MS = 1000;
 
 const map = new MeshMap(choose);
 const meter = new Meter();
@@ -22,26 +27,36 @@ function take(update) {
     document.body.classList.remove("stale");
     if (mesh) showTraffic(update.mesh, mesh);
     mesh = readMesh(update.mesh);
-    showHealth(mesh);
+    updated = Date.now();
+    showAge();
     draw();
   }
   if (update.aim) meter.update(update.aim);
   if (update.within) {
-    show($("pace"), update.slowed && "You are looking across the mesh, so updates are slowed to spare the radio.");
+    slowed = update.slowed;
+    showAge();
   }
 }
 
 function fail(why) {
-  show($("trouble"), why);
+  show($("why"), why);
+  showAge();
   $("trouble").hidden = false;
   document.body.classList.add("stale");
   showVerdict("", "Not live");
   meter.hush();
 }
 
+function showAge() {
+  const seconds = (Date.now() - updated) / 1000, age = mesh && `This page is ${duration(seconds)} old.`;
+  show($("age"), age);
+  show($("pace"), slowed && ["You are looking across the mesh, so updates are slowed to spare the radio. ", age]);
+}
+
 function draw() {
   if (!mesh) return;
   const chosen = node(chosenId) ?? mesh.me;
+  if (!document.body.classList.contains("stale")) showHealth(mesh);
   map.update(mesh, chosen);
   showLinks(mesh, chosen, target);
   showPaths(mesh, chosen);
@@ -55,6 +70,9 @@ function choose(id) {
 function aim(id) {
   target = id;
   document.body.classList.toggle("aiming", target !== null);
+  // Above the meter, the banner would cover Stop, or push the dials down.
+  if (target) $("meter").append($("trouble"));
+  else $("pace").before($("trouble"));
   if (target) meter.start(node(target)?.label ?? target);
   else meter.stop();
   draw();
@@ -85,11 +103,16 @@ document.body.onclick = (event) => {
   }
 };
 $("home").onclick = () => choose(null);
-$("stop").onclick = () => aim(null);
+$("stop").onclick = () => {
+  const aimed = target;
+  aim(null);
+  focusButton($("links"), aimed, "aim"); // this button has gone with the meter
+};
 $("other").onsubmit = (event) => {
   event.preventDefault();
   aim($("other-name").value.trim() || null);
 };
 $("find").oninput = draw;
+setInterval(showAge, AGE_MS);
 document.onvisibilitychange = connect;
 connect();
