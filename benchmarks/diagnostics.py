@@ -159,8 +159,11 @@ def mixed(_name, asked):
         shape("5mbit")
         count("a wire of 5 Mbit/s, then that hop", "n3", "wire", {"n1", "n2"})
     link = SignalLink(8, asked.fading)
-    with running(line(3, link, skip=link), "n3") as mesh, Download(mesh["n3"], mesh["n2"], mesh["n2"].address):
-        count("a hop at 8 dB, beside n3's upload", "n2", "busy", {"n1", "n2"}, "n3")
+    with running(line(3, link, skip=link), "n3") as mesh:
+        mesh.wait_connected("n3", "n2")
+        mesh.wait_connected("n1", "n2")
+        with Download(mesh["n3"], mesh["n2"], mesh["n2"].address):
+            count("a hop at 8 dB, beside n3's upload", "n2", "busy", {"n1", "n2"}, "n3")
 
 
 @contextlib.contextmanager

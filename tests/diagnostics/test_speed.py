@@ -100,6 +100,18 @@ def test_traffic_that_only_crosses_the_paths_relay_is_named():
     assert limit["cause"] == "busy" and re.search(r"\bd\b", limit["text"])
 
 
+def test_a_node_that_sends_much_by_another_way_is_only_mentioned():
+    net = Net({"a-b": 15}, **SLOW)
+
+    def send_elsewhere():
+        net.node("b").counters.bytes_sent += 100_000
+        net.at(net.now + 0.1, send_elsewhere)
+
+    send_elsewhere()
+    limit = net.speed("a", "b", 2)["out"]["limit"]
+    assert (limit["cause"], limit["also"]) == ("rate", ["busy"]) and "b was sending" in limit["text"]
+
+
 def test_a_little_other_traffic_is_given_beside_the_main_cause():
     net = Net({"a-b": 15}, **SLOW)
     net.foreign["b"] = 0.15

@@ -97,7 +97,8 @@ def find(
     used = max((hop.used for hop in radios), default=0.0)
 
     mbps = 8e-6 * carried / seconds
-    if mbps < NEARLY * _capacity(known) and (crowding := _other_traffic(nodes, seconds, carried, packets, name)):
+    crowding = _other_traffic(nodes, seconds, carried, packets, name)
+    if crowding and mbps < NEARLY * _capacity(known):
         return Bottleneck("busy", min(known, key=lambda hop: hop.link.expected).ends, crowding)
     busiest = max((node for node in path if node in nodes), key=lambda node: nodes[node].cpu)
     if silent:
@@ -105,6 +106,8 @@ def find(
         link = Bottleneck("unknown", None, text)
     else:
         link = _on_the_path(radios, wires, used, mbps, name)
+    if crowding:  # the test got about what the path should carry, so that traffic may have gone another way
+        link = _both(link, Bottleneck("busy", None, crowding))
     if (cpu := nodes[busiest].cpu) < max(LEAST_CPU, min(BUSY_CPU, used)) or used >= FULL_AIR:
         return link
     at = min(path.index(busiest), len(path) - 2)
@@ -121,7 +124,7 @@ def find(
 
 
 def _both(first: Bottleneck, second: Bottleneck) -> Bottleneck:
-    also = tuple(dict.fromkeys((*first.also, second.cause)))
+    also = tuple(cause for cause in dict.fromkeys((*first.also, second.cause)) if cause != first.cause)
     return Bottleneck(first.cause, first.hop, f"{first.text}. Also, {second.text}", also)
 
 
