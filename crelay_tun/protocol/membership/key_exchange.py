@@ -34,8 +34,8 @@ FOREIGN_SECONDS: Final = 60.0  # without frames under an unknown key, after whic
 REPLY_GROWTH: Final = 1.2  # of the time between answers to one request, up to URGENT_SECONDS: it may be a recording
 MAX_TIMED: Final = 512  # requests, and as many senders of adverts, whose last answer is remembered
 
-# Where an answer goes: an IP address and a port, or a radio's name and zero. Each has its own rate limits, so whoever
-# uses one up has made this node answer that very place.
+# Where an answer goes: an IP address and a port, or a radio's name and zero. Replies are limited for each, so whoever
+# uses a limit up has made this node answer that very place. Adverts are limited by the IP address alone.
 Sender = tuple[str, int]
 
 _HEAD: Final = Struct(">BHHQ")  # kind, the notice's serial, and the sender's number and id (a reply: the requester's)

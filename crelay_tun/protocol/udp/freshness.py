@@ -17,13 +17,13 @@ SKEW_SECONDS: Final = 10.0  # for two clocks' error and a bloated uplink's queue
 SERIES: Final = 4  # messages from a sender whose clock disagrees
 APART_SECONDS: Final = 0.4  # between those, at least
 
-Sender = tuple[int, int]  # a boot id and a transport's id; or the name in a key message, and zero
+SenderName = tuple[int, int]  # a boot id and a transport's id; or the name in a key message, and zero
 
 
 class _Counts:
     def __init__(self, now: float) -> None:
         self.since = now
-        self.senders: dict[Sender, tuple[int, int, float]] = {}  # the count; the length of its series, and when it grew
+        self.senders: dict[SenderName, tuple[int, int, float]] = {}  # count, length of series, when that grew
 
 
 class Freshness:
@@ -49,7 +49,7 @@ class Freshness:
         self._count = self._count + 1 & 0xFFFFFFFF
         return self._count, 1 if self._epoch == inf else int(1000 * max(0.0, self._epoch + now)) + 1
 
-    def admit(self, key: MeshKey, sender: Sender, stamp: tuple[int, int], any_clock: bool, now: float) -> bool:
+    def admit(self, key: MeshKey, sender: SenderName, stamp: tuple[int, int], any_clock: bool, now: float) -> bool:
         """Pass only what the key has authenticated. With `any_clock`, a series makes up for a wrong time."""
         counts, (count, milliseconds) = self._keys[key], stamp
         timely = max(counts.since, now - SKEW_SECONDS) <= milliseconds / 1000 - self._epoch <= now + SKEW_SECONDS
