@@ -151,7 +151,7 @@ class Node:
         return slack
 
     def lull(self, now: float, link: int) -> float:
-        """The seconds for which a radio's echoes, pulses and frames in mid-round can wait. With 0, go by `slack`."""
+        """The seconds for which a radio's echoes and frames in mid-batch can wait. With 0, go by `slack`."""
         radio = self._radios.get(link)
         return 0.0 if radio is None else radio[1].lull(now)
 

@@ -8,6 +8,7 @@ from typing import Final
 from crelay_tun.protocol.diagnostics.aim import Aim
 from crelay_tun.protocol.diagnostics.air_time import UNKNOWN, AirTime
 from crelay_tun.protocol.format import constants as wire
+from crelay_tun.protocol.format import holds
 from crelay_tun.protocol.format.announcements import Malformed, announce
 from crelay_tun.protocol.format.draft import FrameDraft
 from crelay_tun.protocol.format.frames import Frame, Writer
@@ -18,8 +19,8 @@ from crelay_tun.protocol.radio.channel_groups import ChannelGroups
 from crelay_tun.protocol.radio.copies import Copies, Copy, combine
 from crelay_tun.protocol.radio.diversity import Diversity
 from crelay_tun.protocol.radio.pacer import QueuedFrame
-from crelay_tun.protocol.radio.timing import BUSY_HOST_DELAY, HOST_DELAY
 from crelay_tun.protocol.radio.transmitter import Transmitter
+from crelay_tun.protocol.radio.turns import REPEATED
 from crelay_tun.protocol.relay.relay import Relay
 from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.routing.discovery import Discovery
@@ -29,23 +30,27 @@ from crelay_tun.protocol.switch import Switch
 PROBE: Final = bytes(range(240))  # enough data to be sampled
 PROBE_LEVEL: Final = 6  # so that it can be read however damaged
 MOST_UNHEARD: Final = 200  # the first release takes a gap of 256 frames for short ones lost, and drops the neighbour
-LEAST_SLACK, MOST_SLACK = 0.0003, BUSY_HOST_DELAY - HOST_DELAY  # seconds
+LEAST_SLACK: Final = 0.0003  # seconds for which a busy host lets inputs gather
+MOST_SLACK: Final = 0.006  # the same where nobody waits on it, frame by frame
+ENDING: Final = 0.001  # seconds left of a turn, from which it is as good over
 TURN_SLACK: Final = 0.3  # of what is left of a turn: its end must be noticed soon, and it may come early
-LEAST_LULL: Final = 0.003  # seconds by which a batch may be noticed late: its first pulse is due after 7 ms
-MOST_LULL: Final = 0.016  # seconds: a little over a pulse's gap, and few enough frames for a socket's default buffer
+LEAST_LULL: Final = 0.003  # seconds by which a batch may be noticed late: its first report is due after 7 ms
+MOST_LULL: Final = (
+    0.016  # seconds: a little over a gap between reports, and few enough frames for a socket's default buffer
+)
 CONTROL_DELAY: Final = 1.0  # seconds for which hellos and link state wait for somebody's batch to end
-UNCOUNTED: Final = 0x8000  # frames ahead, where no neighbour's reading will be taken for one of a door frame
+UNCOUNTED: Final = 0x8000  # frames ahead, where no neighbour's reading will be taken for one of a key message
 
 
 class _Built:
     """A frame on its way to the driver."""
 
     def __init__(
-        self, ticket: QueuedFrame, rate: Phy, frame: bytes, has_data: bool, radios: list[int] | None, counted: bool
+        self, queued: QueuedFrame, rate: Phy, frame: bytes, draft: FrameDraft | None, radios: list[int] | None
     ) -> None:
-        self.ticket, self.rate, self.frame, self.has_data = ticket, rate, frame, has_data
+        self.queued, self.rate, self.frame = queued, rate, frame
+        self.draft = draft  # None for a key message, which the writer does not count
         self.radios = radios  # that are to send it, where there is a choice
-        self.counted = counted  # by the writer
 
 
 class Transceiver:
@@ -64,10 +69,10 @@ class Transceiver:
         self.port, self.radios, self.deadline = radios[0].index, radios, now
         self._sharing: ChannelGroups | None = None  # while it is unsure which radios share a channel
         self._settings, self._discovery, self._mesh, self._counters = settings, discovery, discovery.mesh, counters
-        greeter = self._greeter = discovery.open(self.port, now)
-        self.neighbours, self._tellings = greeter.neighbours, greeter.tellings
-        self.link = Transmitter(radios[0], greeter.neighbours, rng)
-        self._relay = Relay(settings, self.link, discovery, greeter, switch, counters, entropy)
+        hellos = self._hellos = discovery.open(self.port, now)
+        self.neighbours = hellos.neighbours
+        self.link = Transmitter(radios[0], hellos.neighbours, rng)
+        self._relay = Relay(settings, self.link, discovery, hellos, switch, counters, entropy)
         self._aim = aim
         self.air_time = AirTime(radios[0].rates, now)  # for the user alone
         self._writer = Writer(settings.keys, int.from_bytes(entropy(6)))
@@ -75,7 +80,7 @@ class Transceiver:
         self._unheard = 0  # frames in a row that a neighbour of the first release may have missed
         self._version = -1
         self._copies: Copies | None = None  # these two only with several radios
-        self._antennas: Diversity | None = None
+        self._diversity: Diversity | None = None
         self._sending = self.port  # the radio that has this node's latest frame
         self._built: _Built | None = None  # it waits for that radio to finish
         self._membership: Membership | None = None
@@ -105,13 +110,13 @@ class Transceiver:
 
     def _use(self, radios: tuple[Radio, ...]) -> None:
         self.radios, self._sending, several = radios, self.port, len(radios) > 1
-        self._copies, self._antennas = (Copies(len(radios)), Diversity(radios)) if several else (None, None)
+        self._copies, self._diversity = (Copies(len(radios)), Diversity(radios)) if several else (None, None)
         if self._built is not None:
             self._built.radios = None
 
     def _tell_rates(self, now: float) -> None:
         self._rates = self.link.rates
-        self._greeter.send_at(Port(self.link.slowest, self._rates, self.radios[0].max_body), now)
+        self._hellos.send_at(Port(self.link.slowest, self._rates, self.radios[0].max_body), now)
         self._relay.reconfigure(self._settings)
 
     def is_live(self, frame: Frame) -> bool:
@@ -126,11 +131,11 @@ class Transceiver:
     ) -> None:
         if frame.damaged and not self._settings.tuning.repair:
             return
-        if self._greeter.is_replay(frame):
+        if self._hellos.is_replay(frame):
             if self._copies is None or not self._copies.came_late(frame):
                 self._counters.rejected["stale"] += 1
             return
-        errors = self._greeter.errors(frame) if frame.damaged else 0
+        errors = self._hellos.errors(frame) if frame.damaged else 0
         if self._copies is None:
             self._hear(frame, len(raw), errors, signal_dbm, mbps, now)
         else:
@@ -139,15 +144,14 @@ class Transceiver:
     def unread(self, radio: int, size: int, mbps: float | None) -> None:
         """A frame like ours took air, but is another mesh's or beyond repair."""
         if radio == self.port:
-            self.link.occupied(size, mbps)
             self.air_time.heard(UNKNOWN, size, mbps)
 
     def gather(self, now: float) -> None:
         """Take in the frames of which every radio has had time to hand over its copy."""
-        if self._copies is None or self._antennas is None:
+        if self._copies is None or self._diversity is None:
             return
         while copies := self._copies.take(now):
-            signal_dbm = self._antennas.hear(copies, now)
+            signal_dbm = self._diversity.hear(copies, now)
             best = combine(copies)
             self._counters.frames_combined += all(best is not copy for copy in copies)
             self._hear(best.frame, len(best.raw), best.errors, signal_dbm, best.mbps, now)
@@ -158,19 +162,29 @@ class Transceiver:
         else:
             self._counters.frames_whole += 1
         self.air_time.heard(frame.label, size, mbps)
-        live = self._greeter.believe(frame, size, errors, signal, mbps, now)
-        self.link.heard(frame.label if live else None, frame.hold, size, mbps, now)
+        live = self._hellos.believe(frame, size, errors, signal, mbps, now)
+        self.link.heard(live, size, mbps, now)
         try:
-            if reading := self._greeter.hear(frame, live, now):
-                self.link.told(frame.label, reading, now)
-            self._relay.hear(frame, live, errors, now)
+            reading = self._hellos.hear(frame, live, now)
+            if live:
+                self._hear_hold(frame, now)
+            self._relay.hear(frame, live, errors, self.link.told(frame.label, reading, now) if reading else -1, now)
             if self._aim.wants(frame, now):
                 self._aim.hear(self.port, frame, self.neighbours, live, signal, mbps, now)
         except Malformed:
             self._counters.rejected["malformed"] += 1
 
+    def _hear_hold(self, frame: Frame, now: float) -> None:
+        turns, own = self.link.turns, self._hellos.label
+        turns.hear(frame.label, frame.hold, frame.label < own, True, now)
+        for kind, value in frame.announcements if frame.size < wire.LONG_FRAME else ():
+            if kind == wire.TURNS:
+                for talker, hold in holds.read(value)[:REPEATED]:
+                    if talker != own:
+                        turns.hear(talker, hold, talker < own, False, now)
+
     def echoed(self, frame: bytes, now: float) -> None:
-        self.link.echoed(frame, now)
+        self.link.pacer.echoed(frame, now)
 
     def tick(self, now: float) -> None:
         if self._rates is not self.link.rates:
@@ -182,26 +196,26 @@ class Transceiver:
     def poll(self, frames: list[Outgoing], now: float) -> None:
         """Add the frames that may go now."""
         link, relay, again = self.link, self._relay, False
-        while (wake := link.free_at(now, again)) <= now:
+        while (wake := link.pacer.free_at(now, again)) <= now:
             built, self._built = self._built or self._build(now, again), None
             if built is None:
-                wake = min(min(relay.due, self._control_due()), min(link.overdue_at(), self._tellings.due))
+                wake = min(min(relay.outbox.due, self._control_due()), link.pacer.overdue_at())
                 wake = min(wake, self._aim.due_on(self.port))
                 if self._membership is not None:
                     wake = min(wake, self._membership.due(self.port))
                 break
             radios = built.radios
-            if radios is not None and radios != [self._sending] and (wake := link.drains_at(now)) > now:
+            if radios is not None and radios != [self._sending] and (wake := link.pacer.drains_at(now)) > now:
                 self._built = built  # frames that overtook each other would be taken for recordings
                 break
             self._sending = self.port if radios is None else radios[0]
-            counter = self._writer.counter + (0 if built.counted else UNCOUNTED)
-            rate = link.send(built.ticket, built.rate, built.frame, counter, built.has_data, now)
+            counter = self._writer.counter + (0 if built.draft is not None else UNCOUNTED)
+            rate = link.send(built.queued, built.rate, built.frame, counter, built.draft, now)
             frames.append((self._sending, rate, built.frame))
             if radios is not None:
                 frames += [(radio, rate, built.frame) for radio in radios[1:]]
-            if self._sharing is not None and built.counted:
-                self._sharing.note(self._sending, self._greeter.label, self._writer.counter % wire.COUNTER_MODULUS, now)
+            if self._sharing is not None and built.draft is not None:
+                self._sharing.note(self._sending, self._hellos.label, self._writer.counter % wire.COUNTER_MODULUS, now)
             again = True
         self.deadline = min(wake, max(now, relay.deadline))
         if self._copies is not None:
@@ -214,77 +228,75 @@ class Transceiver:
     def slack(self, now: float) -> float:
         if self._relay.unhurried:
             return MOST_SLACK
-        turn_left = max(self.link.quiet_until - now, self._relay.hold)
+        turn_left = max(self.link.turns.quiet_until - now, self.link.turns.hold(now))
         return min(MOST_SLACK, max(LEAST_SLACK, TURN_SLACK * turn_left))
 
     def lull(self, now: float) -> float:
         left = self.link.taken_until(now) - now
-        if left < HOST_DELAY and self._relay.unhurried:
+        if left < ENDING and self._relay.unhurried:
             return 0.0  # all frames can wait
         return min(MOST_LULL, left + LEAST_LULL)
 
     @property
     def awaiting(self) -> bool:
-        return self._relay.awaiting
+        return self._relay.outbox.awaiting
 
     def tables(self) -> dict[str, tuple[int, int]]:
         return self._relay.tables() | self.neighbours.tables()
 
     def _control_due(self) -> float:
-        due = self._greeter.due
-        return max(due, min(self.link.quiet_until, due + CONTROL_DELAY))
+        due = self._hellos.due
+        return max(due, min(self.link.turns.quiet_until, due + CONTROL_DELAY))
 
     def _build(self, now: float, again: bool) -> _Built | None:
         if self._membership is not None and now >= self._membership.due(self.port):
-            return self._build_door(self._membership.take_frame(self.port), now)
-        greeter, link, ticket = self._greeter, self.link, QueuedFrame(math.inf)
+            return self._build_key_message(self._membership.take_frame(self.port), now)
+        hellos, link, queued = self._hellos, self.link, QueuedFrame(math.inf)
         draft = FrameDraft(link.body)
-        own = link.automatic or now >= min(self._tellings.due, self._aim.due_on(self.port))
-        for_all = own and self._fill_own_frame(draft, now)
-        if not draft.size:
-            self._relay.fill(draft, ticket, now, again)
-            rides, for_all = not link.automatic and not (again and draft.size), not draft.size
-            if rides and now >= (greeter.due if draft.size else self._control_due()):
-                greeter.fill(draft, link.busy(now), now)
+        for_all = self._fill_own_frame(draft, now)
+        if not for_all:
+            self._relay.outbox.fill(draft, queued, now, again)
         if not draft.size:
             return None
         rate = link.rate_for(draft, now)
-        if link.automatic and greeter.old_neighbours:
+        if hellos.old_neighbours:
             self._spare_old_neighbours(draft, rate, now)
-        frame = self._writer.write(greeter.label, draft)
-        antennas, radios = self._antennas, None
-        if antennas is not None:
-            radios = antennas.for_all(self._sending, now) if for_all else [antennas.best(draft.to, self._sending, now)]
-        return self._count(_Built(ticket, rate, frame, bool(draft.data), radios, counted=True), draft.uses)
+        frame = self._writer.write(hellos.label, draft)
+        diversity, radios = self._diversity, None
+        if diversity is not None:
+            radios = (
+                diversity.for_all(self._sending, now) if for_all else [diversity.best(draft.to, self._sending, now)]
+            )
+        return self._count(_Built(queued, rate, frame, draft, radios), draft.uses)
 
-    def _build_door(self, frame: bytes, now: float) -> _Built:
-        radios = None if self._antennas is None else self._antennas.for_all(self._sending, now)
-        built = _Built(QueuedFrame(math.inf), self.link.slowest, frame, False, radios, counted=False)
+    def _build_key_message(self, frame: bytes, now: float) -> _Built:
+        radios = None if self._diversity is None else self._diversity.for_all(self._sending, now)
+        built = _Built(QueuedFrame(math.inf), self.link.slowest, frame, None, radios)
         return self._count(built, [("control", 0)])
 
     def _count(self, built: _Built, uses: list[tuple[str, int]]) -> _Built:
         for _ in range(1 if built.radios is None else len(built.radios)):
             self.air_time.sent(len(built.frame) + FCS_BYTES, built.rate)
-            self._counters.count_sent(built.rate, len(built.frame) + FCS_BYTES, uses, built.has_data)
+            self._counters.count_sent(
+                built.rate, len(built.frame) + FCS_BYTES, uses, built.draft is not None and bool(built.draft.data)
+            )
         return built
 
     def _fill_own_frame(self, draft: FrameDraft, now: float) -> bool:
-        """Readings, beacons, probes, hellos and floods have rates of their own. Says whether it is for everybody."""
-        greeter, link, pulse = self._greeter, self.link, now >= self._tellings.due
-        if pulse:
-            self._tellings.pulse(draft, now)
-        elif now >= self._aim.due_on(self.port):
+        """Beacons, probes, hellos and floods are for everybody, at rates of their own. Says whether one is due."""
+        hellos, link = self._hellos, self.link
+        if now >= self._aim.due_on(self.port):
             self._aim.fill(draft, link, now)
-        elif greeter.probe_due and (db := greeter.probe()) is not None:
+        elif hellos.probe_due and (db := hellos.probe()) is not None:
             draft.fix(link.rate_near(db), draft.body)
             draft.protect(PROBE_LEVEL)
             draft.announce(announce(wire.PROBE, b""))
             draft.carry(PROBE, "control")
         elif now >= self._control_due():
-            greeter.fill(draft, link.busy(now), now)
+            hellos.fill(draft, link.busy(now), now)
         if draft.size:
-            draft.promise(self._relay.hold)
-        return not pulse
+            draft.promise(self.link.turns.hold(now))
+        return draft.size > 0
 
     def _spare_old_neighbours(self, draft: FrameDraft, rate: Phy, now: float) -> None:
         """They read every gap as a loss, but judge a neighbour by its short frames: so fast ones count as long."""
@@ -292,4 +304,4 @@ class Transceiver:
         if self._unheard:
             draft.count_long()
         if self._unheard >= MOST_UNHEARD:
-            self._greeter.hurry_hello(now)
+            self._hellos.hurry_hello(now)

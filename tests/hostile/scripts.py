@@ -138,7 +138,7 @@ def _section(air, script, receiver, draft):
     if stream := script.pick(
         [*(stream for each in node._transceivers for stream in each._relay.streams.values()), None]
     ):
-        name, labels, base, round_ = stream.id, stream.labels, stream.holders.base, stream._rounds.number
+        name, labels, base, round_ = stream.id, stream.labels, stream.holders.base, stream.round
     else:
         known = [each._discovery.origin.label for each in air.nodes.values()]
         pool = known + list(range(1, script.pick((1, 2, 5, 30))))

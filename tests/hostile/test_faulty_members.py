@@ -15,7 +15,7 @@ def tell(air, sender, receiver, *announcements, data=b""):
     """Add to the bulk stream that the sender forwards."""
     node, draft = air.nodes[sender], FrameDraft()
     stream = next(stream for stream in node._transceivers[0]._relay.streams.values() if not stream.lane)
-    for announcement in (sections.write_stream(stream.id, 0, stream.me, stream._rounds.number, False), *announcements):
+    for announcement in (sections.write_stream(stream.id, 0, stream.me, stream.round, False), *announcements):
         draft.announce(announcement)
     draft.carry(data)
     air.inject(receiver, with_fcs(node._transceivers[0]._writer.write(node._discovery.origin.label, draft)))

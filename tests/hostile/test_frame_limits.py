@@ -24,6 +24,13 @@ def with_largest_mtu(air):
     return air
 
 
+def protect(node, label, ruined):
+    """Have frames for a neighbour take the parity that so many ruined ones call for."""
+    for long in (False, True):
+        damage = node._transceivers[0].link.damage(label, long)
+        damage.damaged = damage.ruined = float(ruined)
+
+
 def largest_link_state(node, label):
     addresses = tuple(ip_interface(f"fd00:{label:x}::{n + 1}/64") for n in range(MAX_ADDRESSES))
     prefixes = tuple(ip_network(f"fd01:{label:x}:{n}::/48") for n in range(MAX_PREFIXES))
@@ -39,7 +46,7 @@ def test_a_stream_can_be_used_to_its_last_number():
     for node in air.nodes.values():  # as if it had been running for some minutes
         for stream in node._transceivers[0]._relay.streams.values():
             if not stream.lane:
-                stream.holders.base = stream._reporter._told = wire.SEQUENCES - 4
+                stream.holders.base = stream.told = wire.SEQUENCES - 4
     for flow in air.nodes["a"]._transceivers[0]._relay._sources.flows.values():
         if not flow.lane:
             flow.streams[-1].sequence = wire.SEQUENCES - 4
@@ -59,14 +66,14 @@ def test_a_hello_with_a_full_summary_and_challenges_never_overfills_a_frame_of_d
             linkstate.read(linkstate.write(member, 1, label, RATES["1"], (), 2280, {})), 900, air.now
         )
     air.run(3)
-    packets, greeter = [], air.nodes["a"]._transceivers[0]._greeter
+    packets, hellos = [], air.nodes["a"]._transceivers[0]._hellos
     for _ in range(20):
         for label in range(200, 206):
-            greeter.neighbours.challenge(label, air.now)
-            greeter.neighbours.challenged(discovery.origin.label.to_bytes(2) + rng.randbytes(8), discovery.origin.label)
-        greeter._summary_wanted = True
+            hellos.neighbours.challenge(label, air.now)
+            hellos.neighbours.challenged(discovery.origin.label.to_bytes(2) + rng.randbytes(8), discovery.origin.label)
+        hellos._summary_wanted = True
         packets += air.send("a", "b", 10, size)
-        greeter._hello_at = air.now + 0.03
+        hellos._hello_at = air.now + 0.03
         air.run(0.3)
     assert air.delivered["b"] == packets
     assert any(kind == wire.SUMMARY for sent in air.log if sent.sender == "a" for kind, _ in sent.frame.announcements)
@@ -88,6 +95,7 @@ def test_many_streams_of_the_longest_paths_never_overfill_a_frame(seed):
     air, rng = WatchedAir("a-b").ready(("a", "b"), settle=4), random.Random(seed)
     a, b = air.nodes["a"], air.nodes["b"]
     ends = [node._discovery.origin.label for node in (a, b)]
+    protect(b, ends[0], seed % 2)
     labels = [*ends, *range(1, wire.MAX_FORWARDERS - 1)]
     for number in range(40):
         name, lane = bytes([number]) * wire.STREAM_ID_BYTES, rng.random() < 0.5
@@ -101,7 +109,6 @@ def test_many_streams_of_the_longest_paths_never_overfill_a_frame(seed):
             draft.announce(sections.write_packet(sequence, size, 0, -(-size // -(-size // 150))))
             draft.carry(body + KEYS.send.packet_tag(name + sequence.to_bytes(2), body if whole else b""))
             b.receive(with_fcs(a._transceivers[0]._writer.write(ends[0], draft)), air.now)
-        b._transceivers[0]._relay.streams[name].route.level = rng.choice([0, 4])
     b.deadline = air.now
     air.run(3)
     air.check_tables()
@@ -116,28 +123,32 @@ def test_a_window_of_small_repairs_never_overfills_a_frame(rows):
     air.send("a", "b", 128)
     air.run(0.05)
     (stream,) = (stream for stream in air.nodes["a"]._transceivers[0]._relay.streams.values() if not stream.lane)
-    assert stream.holding > 100
+    assert len(stream.store.held) > 100
     one_block_short = (0x7FE, ((0, 140, rows // 2),))
-    stream._store.statuses = {sequence: {1: one_block_short} for sequence in stream._store.held}
-    stream.route.level, stream._sender.misses, stream._rounds.covered[1] = 4, 0, stream._rounds.number
+    stream.store.statuses = {sequence: {1: one_block_short} for sequence in stream.store.held}
+    protect(air.nodes["a"], stream.route.next_label, 0.1)
+    for held in stream.store.held.values():
+        stream.store.release(held)
+    stream.sender.reported(1, 1 << 60, True, air.now)
+    air.nodes["a"].deadline = air.now
     air.run(0.1)
     assert max(len(sent.segments) for sent in air.log) > 50
 
 
 def test_the_reports_of_many_streams_never_overfill_a_frame():
-    """The last to join the frame may ask for more parity, which all before it then get too."""
     air = WatchedAir("a-b").ready(("a", "b"), settle=4)
     a, b = air.nodes["a"], air.nodes["b"]
     ends = [node._discovery.origin.label for node in (a, b)]
-    labels = [ends[0], *range(1, wire.MAX_FORWARDERS - 1), ends[1]]
+    labels = [ends[0], *range(1, wire.REACH), ends[1], *range(wire.REACH, wire.MAX_FORWARDERS - 1)]
     for protected in range(12):
         for number in range(12):
             name, draft = bytes([number]) * wire.STREAM_ID_BYTES, FrameDraft()
             draft.announce(sections.write_stream(name, 0, 0, 1, False))
             draft.announce(sections.write_path(labels, 1))
             draft.announce(sections.write_acks(0, 0, [1 << wire.SPAN - 1] + [0] * (len(labels) - 1)))
+            draft.announce(sections.write_poll(0, 1 << wire.REACH))
             b.receive(with_fcs(a._transceivers[0]._writer.write(ends[0], draft)), air.now)
-            b._transceivers[0]._relay.streams[name].route.level = 4 * (number == protected)
-            b._transceivers[0]._relay.streams[name]._reporter.due = b.deadline = air.now
+        protect(b, ends[0], protected / 11)
+        b.deadline = air.now
         air.run(0.1)
     assert max(len(sent.sections) for sent in air.log) > 6

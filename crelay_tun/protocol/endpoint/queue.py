@@ -138,6 +138,11 @@ class SourceQueue:
                     continue
             elif datagram is not None and datagram.started:
                 pass
+            elif (
+                now - arrival > tuning.STALE_SECONDS and len(flow.packets) > self._burst and not (flow.tcp or datagram)
+            ):
+                self._dropped["queue_delay"] += 1
+                continue
             elif flow.load > self._standing and (marked := mark_congestion(payload, ip_start_in(kind, payload))):
                 entry = (arrival, kind, marked, datagram)  # a mark costs nothing, so it need not wait for an interval
             elif now - arrival < self._target or not flow.packets or (datagram and flow.packets[-1][3] is datagram):

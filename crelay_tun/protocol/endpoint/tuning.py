@@ -20,6 +20,7 @@ MIN_BURST_PACKETS: Final = 12  # on a slow path a burst is what fits in DRAIN_SE
 
 # The cap on one peer's queue.
 DRAIN_SECONDS: Final = 1.0  # of air time, but never less than a burst
+STALE_SECONDS: Final = 1.5  # that packets beyond a burst may wait, TCP's aside: a queue drains slowly on shared air
 OTHER_PATH: Final = 8  # times its cost, more than a guess is off by: what the path carried before no longer counts
 MARK_ABOVE: Final = 1.4  # times as much, from which a flow that understands ECN is told to slow down
 TCP_ALLOWANCE: Final = 5  # times as much for TCP, which heeds the delay target and pays dearly for a run of losses

@@ -34,5 +34,6 @@ SUMMARY: Final = 12
 READING: Final = 13
 PROBE: Final = 14
 PORT: Final = 15
+TURNS: Final = 16
 BEACON: Final = 24
 MOVED_SIGNALS: Final = 25

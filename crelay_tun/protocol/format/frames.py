@@ -1,12 +1,12 @@
 """Frames: a header and announcements under one tag, then the segments that they describe."""
 
-import math
 import struct
 import zlib
 from typing import Final
 
 from crelay_tun.coding import amps, envelope
 from crelay_tun.protocol.format import constants as wire
+from crelay_tun.protocol.format import holds
 from crelay_tun.protocol.format.announcements import Malformed, announce, split
 from crelay_tun.protocol.format.draft import FrameDraft
 from crelay_tun.protocol.format.foreign_meshes import ForeignMeshes
@@ -25,6 +25,7 @@ class Frame:
 
     __slots__ = (
         "announcements",
+        "control",
         "counter",
         "damaged",
         "data",
@@ -32,6 +33,7 @@ class Frame:
         "kind",
         "label",
         "long_count",
+        "raw",
         "samples",
         "size",
     )
@@ -40,13 +42,16 @@ class Frame:
         self.label: int = control[0] << 8 | control[1]
         self.counter: int = sum(control[at] << 8 * (7 - at) for at in range(2, 8))
         self.long_count: int = control[8]
-        hold = control[9]
-        self.hold: float = hold * hold * wire.HOLD_UNIT
+        self.hold: float = holds.unpack(control[9])
         self.announcements = split(control, HEADER_BYTES, len(control) - wire.TAG_BYTES)
         self.kind = self.announcements[0][0] if self.announcements else 0  # of the first
         kind, value = self.announcements[-1] if self.announcements else (0, b"")
         self.samples = value if kind == wire.SAMPLES and len(value) == 8 else b""
         self.data, self.size, self.damaged = data, size, False
+        self.control, self.raw = control, b""  # the second only if the control was damaged
+
+    def ruined_stretch(self) -> tuple[int, int] | None:
+        return envelope.ruined_stretch(self.raw, self.control, self.data) if self.raw and self.damaged else None
 
     def mended(self, data: bytes) -> "Frame":
         self.data, self.damaged = data, False
@@ -71,7 +76,7 @@ class Writer:
             draft.announce(announce(wire.SAMPLES, amps.samples(data)))
         self.counter += 1
         self.long_count += draft.counts_long or draft.size + len(data) >= wire.LONG_FRAME
-        hold = min(255, math.ceil(math.sqrt(draft.hold / wire.HOLD_UNIT)))
+        hold = holds.pack(draft.hold)
         header = _pack_header(
             label, self.counter >> 32 & 0xFFFF, self.counter & 0xFFFFFFFF, self.long_count & 0xFF, hold
         )
@@ -106,9 +111,11 @@ class Reader:
             if version == wire.VERSION and len(control) >= HEADER_BYTES + wire.TAG_BYTES:
                 for key in self._keys:
                     if key.tagged_frame(control):
-                        return self._accept(control, data, whole, corrected)
+                        return self._accept(control, data, whole, raw if corrected else b"")
             if whole:
                 break
+            if not control and not attempt and len(data) >= wire.LONG_FRAME and (frame := self._uncorrected(raw)):
+                return frame
             if control and not corrected and not self._fcs_credit and envelope.level_of(raw):
                 legible = True  # with no FCS to go by, parity that agrees shows that the control is as it was sent
             attempt += 1
@@ -117,7 +124,19 @@ class Reader:
         self._reject(raw, legible)
         return None
 
-    def _accept(self, control: bytes, data: bytes, whole: bool, corrected: int) -> Frame | None:
+    def _uncorrected(self, raw: bytes) -> Frame | None:
+        """The control's parity comes last, so a burst that runs to the frame's end may have spared the control."""
+        if (
+            (found := envelope.unwrap(raw, 0, False))
+            and found[0] == wire.VERSION
+            and len(found[1]) >= HEADER_BYTES + wire.TAG_BYTES
+        ):
+            for key in self._keys:
+                if key.tagged_frame(found[1]):
+                    return self._accept(found[1], found[2], False, raw)
+        return None
+
+    def _accept(self, control: bytes, data: bytes, whole: bool, corrected: bytes) -> Frame | None:
         try:
             frame = Frame(control, data, len(control) - HEADER_BYTES - wire.TAG_BYTES + len(data))
         except Malformed:
@@ -126,7 +145,7 @@ class Reader:
         if whole:
             self._fcs_credit = _FCS_PATIENCE
         elif corrected or (frame.samples and frame.samples != amps.samples(data)):
-            frame.damaged = True
+            frame.damaged, frame.raw = True, corrected
         elif self._fcs_credit:
             self._fcs_credit -= 1
             frame.damaged = True

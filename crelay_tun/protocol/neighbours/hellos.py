@@ -15,7 +15,6 @@ from crelay_tun.protocol.format.frames import Frame
 from crelay_tun.protocol.format.linkstate import Port, Release
 from crelay_tun.protocol.format.readings import Reading
 from crelay_tun.protocol.membership.roster import Roster
-from crelay_tun.protocol.neighbours.reading_schedule import ReadingSchedule
 from crelay_tun.protocol.neighbours.table import Neighbours
 from crelay_tun.protocol.routing.database import Database
 from crelay_tun.protocol.routing.flood import JITTER, SUMMARY_NODES, Flood
@@ -37,7 +36,7 @@ LEVEL: Final = 3  # of protection: hellos must reach neighbours not yet measured
 PROBE_EVERY: Final = 4  # hellos, on idle air
 PROBE_SPREAD: Final = 2.5  # dB about a neighbour's signal, within which a probe's cliff is drawn
 FLOOD_STAKE: Final = 0.005  # seconds of air that it takes to mend a neighbour's missing some link state
-HELLO_ROOM: Final = 148  # bytes of a hello with all the challenges and answers that it can bear
+HELLO_ROOM: Final = 155  # bytes of a hello with all the challenges and answers that it can bear
 _HELLO: Final = struct.Struct(">QIB")  # id, digest, longest wait for the next hello in quarter seconds
 
 
@@ -55,7 +54,6 @@ class Hellos:
         entropy: Callable[[int], bytes],
     ) -> None:
         self.neighbours = Neighbours(entropy)
-        self.tellings = ReadingSchedule(self.neighbours)
         self._port, self._database, self._origin, self._mesh = port, database, origin, mesh
         self._flood, self._look_soon = Flood(database, roster, rng), look_soon
         self._revoked = roster.revoked
@@ -88,7 +86,7 @@ class Hellos:
 
     def errors(self, frame: Frame) -> int:
         """How many of a damaged frame's data bytes are bad."""
-        return self.neighbours.meter(frame.label).errors(frame)
+        return self.neighbours.quality(frame.label).errors(frame)
 
     def believe(
         self, frame: Frame, size: int, errors: int, signal: float | None, mbps: float | None, now: float
@@ -219,9 +217,9 @@ class Hellos:
             hello += bytes([self._hellos & 0xFF])
             young = now - self._started < YOUTH
             self.probe_due = not (busy or self.old_neighbours) and (young or not self._hellos % PROBE_EVERY)
-        draft.announce(
-            announce(wire.HELLO, hello) + self.neighbours.announcements() + self.tellings.in_turn(now), "control"
-        )
+        labels = self._labels()
+        reading = self.neighbours.reading(labels[self._hellos % len(labels)], now) if labels else b""
+        draft.announce(announce(wire.HELLO, hello) + self.neighbours.announcements() + reading, "control")
         if self._port:
             draft.announce(announce(wire.PORT, bytes([self._port])), "control")
         if self._summary_wanted:

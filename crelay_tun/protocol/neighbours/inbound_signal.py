@@ -31,11 +31,11 @@ LUCKY_DB: Final = 0.4  # below the signal at which a frame has one burst on aver
 NEAR_DB: Final = 1.2  # above it, even a few errors are
 SINK_DB, HELD_GAIN = 0.2, 0.5  # twice in each COHERENCE; and the share of a bound that is applied
 TRYING_DB: Final = (-2, 16)  # the cliffs of rates that have both slower and faster ones
-UNTAUGHT: Final = 20  # frames meant for this node that showed nothing, after which loss, or the lack of it, must teach
-UNTAUGHT_RISE: Final = 60  # the same before the lack of loss does, where fades would have shown a cliff by then
-RISE_DB, FALL_DB = 0.03, 0.16  # for each such frame that arrives, and each that does not
-MOST_LOST: Final = 16  # frames that count in one gap
-ANSWERS_LOST: Final = 8  # in a row, which is more than a fade takes: it would silence the questions too
+UNTAUGHT: Final = 5  # frames that showed no damage, after which a driver with no signal is taken to hear better
+RISE_DB: Final = 0.12  # for each such frame
+FALL_DB: Final = 0.65  # for each that is lost
+MOST_FALL_DB: Final = 2.5
+MOST_LOST: Final = 16  # hellos that count in one gap
 
 
 def faded(level: float, variance: float, mean: float, fading: float, seconds: float) -> tuple[float, float]:
@@ -118,26 +118,16 @@ class InboundSignal:
             self._move(HELD_GAIN * short)
 
     def count(self, lost: int) -> None:
-        """A frame meant for this node has come, after so many that did not. Where no damage shows, that must do."""
+        """A frame meant for this node has come, after so many that did not. With no signal, that must do."""
         self._untaught += 1
-        if lost and self.reads and self._edge < self.level + self.offset < self._edge + EDGE_DB:
-            # Near a rate's edge only the luckier frames are heard, so the others are readings too.
-            self.level += (self._edge - self.offset - self.level) * min(0.8, lost / (lost + LOST_WEIGHT))
-        pace = 1.0 if self.reads else UNREAD_GAIN / LEAST_GAIN / 2
-        if lost and self.reads and self.level + self.offset < TRYING_DB[0]:
-            return  # the reading calls for the slowest rate as it is
-        if lost and (self._untaught > UNTAUGHT or lost >= MOST_LOST or not self.reads):
-            self._move(-FALL_DB * min(MOST_LOST, lost * pace))
-        elif (
-            self._untaught > (UNTAUGHT_RISE if self.reads else UNTAUGHT / pace)
-            and self.level + self.offset < HIGHEST_DB - 12
-        ):
-            self._move(RISE_DB * pace)
-
-    def overrated(self, lost: int) -> None:
-        """So many answers in a row were sent and not heard. Their rate went by this reading, which is too high."""
-        if lost >= ANSWERS_LOST and self.level + self.offset > TRYING_DB[0]:
-            self._move(-FALL_DB * min(MOST_LOST, lost))
+        if self.reads:
+            if lost and self._edge < self.level + self.offset < self._edge + EDGE_DB:
+                # Near a rate's edge only the luckier frames are heard, so the others are readings too.
+                self.level += (self._edge - self.offset - self.level) * min(0.8, lost / (lost + LOST_WEIGHT))
+        elif lost:
+            self._move(-min(MOST_FALL_DB, FALL_DB * lost))
+        elif self._untaught > UNTAUGHT and self.level + self.offset < HIGHEST_DB - 12:
+            self._move(RISE_DB)
 
     def _move(self, db: float) -> None:
         if self.reads:

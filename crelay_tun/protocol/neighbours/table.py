@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Final
 
 from crelay_tun.protocol.format import constants as wire
+from crelay_tun.protocol.format import readings
 from crelay_tun.protocol.format.announcements import announce
 from crelay_tun.protocol.format.frames import Frame
 from crelay_tun.protocol.neighbours.link_quality import LinkQuality
@@ -91,18 +92,23 @@ class Neighbours:
         self._answers: dict[bytes, int] = {}  # each nonce's tries left
         self._stretch = 1.0
 
-    def meter(self, label: int) -> LinkQuality:
+    def quality(self, label: int) -> LinkQuality:
         neighbour = self.table.get(label)
         return self._stranger if neighbour is None else neighbour.meter
 
-    def outlook(self, label: int) -> OutboundSignal | None:
-        outlook = self.meter(label).outlook
-        return outlook if outlook.known else None
+    def outbound(self, label: int) -> OutboundSignal | None:
+        outbound = self.quality(label).outbound
+        return outbound if outbound.known else None
+
+    def reading(self, label: int, now: float) -> bytes:
+        """The announcement that tells a neighbour how it is heard; none for a stranger."""
+        neighbour = self.table.get(label)
+        return b"" if neighbour is None else readings.write(neighbour.meter.reading(label, neighbour.counter, now))
 
     def refit(self, turn: int) -> None:
         """One link at a time, since a new AMPS table takes a while."""
         if self.table:
-            self.meter(list(self.table)[turn % len(self.table)]).refit()
+            self.quality(list(self.table)[turn % len(self.table)]).refit()
 
     def challenge(self, label: int, now: float) -> bool:
         """Note a frame that is not known to be live. Says whether that is cause to hurry a challenge."""

@@ -23,7 +23,7 @@ class FrameLimit:
         self._failed = most + 1  # the shortest that has vanished among shorter ones that passed
         self._retry_at = math.inf
         self._unheard = 0  # frames longer than those that pass
-        self._shortest, self._counter = most, 0  # of those frames; and the latest's counter
+        self._shortest, self._longest, self._counter = most, 0, 0  # of those frames; and the latest's counter
         self._awaited = False  # no neighbour has heard a later frame than that
 
     @property
@@ -43,7 +43,7 @@ class FrameLimit:
     def sent(self, body: int, counter: int) -> None:
         if body > min(self._passed, self.limit):
             self._unheard, self._shortest = self._unheard + 1, min(self._shortest, body)
-            self._counter, self._awaited = counter, True
+            self._longest, self._counter, self._awaited = max(self._longest, body), counter, True
 
     def told(self, longest: int, counter: int, answers: bool, now: float) -> None:
         """A neighbour's longest frame heard, and its latest. `answers` says that those frames were meant for it."""
@@ -56,13 +56,17 @@ class FrameLimit:
             self._awaited = False
             if self._unheard >= VANISHED:
                 trial = self._shortest > self.limit  # else it may have been bad luck, or a bad rate
-                self._failed = min(self._failed, self._shortest) if trial else self._failed
+                if trial:  # the shortest may have met a collision
+                    self._failed = min(self._failed, self._longest)
                 self._settle(self.limit if trial else max(MIN_BODY, self._passed - 2 * SLACK), now)
         elif answers and not self._unheard:
             self._passed = min(self._passed, max(MIN_BODY, longest + SLACK))
 
     def _settle(self, limit: int, now: float) -> None:
-        self._unheard, self._shortest, self._awaited = 0, self.most, False
+        self._unheard, self._shortest, self._longest, self._awaited = 0, self.most, 0, False
         close = self._failed - limit <= CLOSE_ENOUGH
         self.found, self._retry_at = close and self._failed <= self.most, now + RETRY
-        self.limit = self.most if close and not self.found else limit
+        if close and not self.found:
+            self.limit = self.most
+        else:  # a neighbour may have overstated what it heard
+            self.limit = max(MIN_BODY, limit - SLACK) if self.found else limit

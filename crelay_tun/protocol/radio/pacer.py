@@ -12,6 +12,7 @@ from typing import Final
 LEAD: Final = 0.003  # seconds of air kept in the driver, so that the radio does not idle while the host wakes
 DEPTH: Final = 0.008  # seconds of air up to which short frames are topped up, so that one waking sends many
 SHORT: Final = 0.002  # seconds: the longest of those
+DELAY_STEP: Final = 0.0002  # seconds by which one echo moves the estimate of the delay
 PATIENCE: Final = 0.5  # seconds past its time after which a frame's echo is given up: drivers and hosts do stall
 LOSSY_PATIENCE: Final = 0.05  # the same while echoes are seen to go missing
 AWAITED: Final = 256  # echoes: more frames than a driver holds
@@ -29,10 +30,12 @@ MISSING_STRIKE: Final = 5  # for an echo that never comes; one that does takes 1
 class QueuedFrame:
     """One frame in the driver. `end` is when it left the air, or is expected to."""
 
-    __slots__ = ("earliest", "echoed", "end", "key", "pending", "seconds", "telling")
+    __slots__ = ("alone", "counter", "earliest", "echoed", "end", "key", "pending", "seconds", "telling")
 
     def __init__(self, end: float) -> None:
         self.end = self.earliest = end
+        self.counter = -1
+        self.alone = False  # it found the driver empty
         self.seconds = 0.0
         self.key = b""
         self.pending = False  # its echo is waited for
@@ -42,7 +45,7 @@ class QueuedFrame:
 class Pacer:
     def __init__(self) -> None:
         self.echoes = False  # whether they keep the time
-        self._queue: list[QueuedFrame] = []  # bounded by DEPTH
+        self._queue: list[QueuedFrame] = []  # DEPTH seconds of frames, or up to AWAITED that were reckoned too soon
         self._queued = 0.0  # seconds of air in it
         self._past: deque[QueuedFrame] = deque(
             maxlen=AWAITED
@@ -53,6 +56,7 @@ class Pacer:
         self._patience = PATIENCE
         self._early = self._late = self._missing = 0  # doubts
         self._seen = False
+        self._delay = 0.0  # seconds: the median time that a frame takes to the adapter, and its echo back
 
     @property
     def verdict(self) -> str:
@@ -72,11 +76,12 @@ class Pacer:
             self.echoes = False
         if not queue:
             return -math.inf
-        ahead = DEPTH if filling and queue[-1].seconds < SHORT else LEAD
+        lead = LEAD + self._delay if self.echoes else LEAD
+        ahead = lead + DEPTH - LEAD if filling and queue[-1].seconds < SHORT else lead
         free = queue[-1].end - ahead
         if self.echoes and free <= now and self._queued - queue[0].seconds >= ahead:
             return min(queue[0].end + patience, now + LEAD)  # the air is slower than reckoned
-        return max(free, queue[-1].end - LEAD) if free > now else free
+        return max(free, queue[-1].end - lead) if free > now else free
 
     def overdue_at(self) -> float:
         """When to look again for a frame that is waited for."""
@@ -95,8 +100,9 @@ class Pacer:
         """When a frame handed over now would have its turn."""
         return max(now, self._queue[-1].end) if self._queue else now
 
-    def send(self, ticket: QueuedFrame, frame: bytes, airtime: float, seconds: float, now: float) -> None:
+    def send(self, ticket: QueuedFrame, frame: bytes, airtime: float, seconds: float, counter: int, now: float) -> None:
         """`seconds` is the air time with a mean wait before it."""
+        ticket.counter, ticket.alone = counter, not self._queue
         ticket.end, ticket.seconds, ticket.pending = self.starts(now) + seconds, seconds, self.echoes
         ticket.earliest = self._earliest = max(now, self._earliest) + airtime
         ticket.key, ticket.telling = frame[KEY_FROM:KEY_TO], ticket.earliest - now > TELLING
@@ -119,14 +125,13 @@ class Pacer:
             self._early -= 1
         self.echoes = self._early < DISTRUST and self._late < DISTRUST and self._missing < DISTRUST
         if self.echoes:
+            if ticket.alone:
+                self._delay += max(-DELAY_STEP, min(DELAY_STEP, now - ticket.earliest - self._delay))
             self._patience = LOSSY_PATIENCE if self._missing else PATIENCE
             self._gone(ticket, now)
 
     def arrived(self, ticket: QueuedFrame, now: float) -> None:
-        """A neighbour has named this frame, so it has left the air, and a sound driver has said so.
-
-        A report on its round would prove nothing: listeners also report when they tire of waiting for a slow talker.
-        """
+        """A neighbour has named this frame, so it has left the air, and a sound driver has said so."""
         if ticket.echoed:
             self._late = max(0, self._late - 1)
         elif self._seen:
@@ -134,6 +139,21 @@ class Pacer:
             self.echoes = self.echoes and self._late < DISTRUST
         if ticket.pending or ticket.end > now:
             self._gone(ticket, now)
+
+    def retime(self, waiting: list[QueuedFrame], most: float, now: float) -> None:
+        """With no echoes, frames can wait unseen behind talkers that this node does not hear. These have not left.
+
+        A neighbour that claims to be waiting for more than `most` seconds of them is not believed.
+        """
+        if self.echoes or not waiting or waiting[0].end >= now:
+            return
+        if (seconds := sum(ticket.seconds for ticket in waiting)) > most:
+            return
+        for ticket in self._queue:
+            ticket.pending = False
+        self._past.clear()
+        self._queue, self._queued, self._left = waiting, seconds, now
+        self._reckon()
 
     def heard(self, seconds: float, now: float) -> None:
         """Another node had the air for this long, so whatever had not left by its start was waiting."""

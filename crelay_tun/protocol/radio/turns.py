@@ -1,91 +1,135 @@
-"""Taking turns. Two radios with frames waiting collide one time in sixteen, and a broadcast is never retried, so a
-talker says how long it will go on, and the others keep their batches and hellos back until then."""
+"""Taking turns. Two radios with frames waiting collide one time in sixteen, and a broadcast is never retried. So a
+talker says in each frame how long it will go on, and the others keep their bulk packets and hellos back until then."""
 
 import math
 import random
 from typing import Final
 
-from crelay_tun.protocol.radio.timing import Timing
-
-BACKOFF_SLOTS: Final = 8  # at most, for a node that has just had its turn
-SENIORITY: Final = 2.0  # for each second since its turn, a node's backoff is divided by this much more
-MOST_SENIORITY: Final = 2.0  # seconds that count
-MOST_DEFERRAL: Final = 2.0  # seconds; after so long a node sends beside the talker, so that nobody starves
-BREAK_FRAMES: Final = 10  # full frames' time of free air that ends such a deferral
-CROWD_MEMORY: Final = 2.0  # seconds for which a stream that was heard counts as sharing the air
-MOST_CROWD: Final = 32  # streams
-LEAST_BATCH: Final = 3  # packets in one round, from which a stream is taken to have a queue
+TURN_SECONDS: Final = 0.1  # the longest that a node keeps the air
+TURN_FRAMES: Final = 40  # unless so many full frames take longer: the reports on a turn cost about two
+TURN_POWER: Final = 0.45  # with n streams on the air, that is divided by n to this power
+BACKOFF_FRAMES: Final = 0.5  # at most, so that those who wait do not all start at once
+MOST_DEFERRAL: Final = 2.0  # lone turns; after so long a node sends beside the talker, so that nobody starves
+DEAF_FRAMES: Final = 4  # frames, and the seconds below, after which a rival that goes on has not heard this node
+DEAF_SECONDS: Final = 0.012
+MEMORY: Final = 1.0  # seconds for which a node or stream that was heard counts as sharing the air
+MOST_TALKERS: Final = 8
+REPEATED: Final = 2  # turns that one report tells of
+MOST_STREAMS: Final = 32  # that are counted
+FRAME_GAIN: Final = 0.05  # of each long frame in their mean
 
 
 class Turns:
-    def __init__(self, rng: random.Random) -> None:
+    def __init__(self, frame: float, rng: random.Random) -> None:
+        self.frame = frame  # seconds: the mean of the long frames that were heard and sent
+        self.taken = False  # whether it is this node's turn
+        self.number = 0  # of that turn, or of its next
+        self.limit = -math.inf  # when that must end
         self.quiet_until = -math.inf  # when another node's turn ends
-        self.claim = 0.0  # the length of this node's own turn, while it has one
         self._rng = rng
-        self._backoff = 0.0  # seconds to add to the quiet, so that those who wait do not all start at once
-        self._talker = -1
-        self._served = self._quiet_since = -math.inf
+        self._talkers: dict[int, tuple[float, float]] = {}  # by label: when its turn ends, and when it said so itself
+        self._heard_at = -math.inf
+        self._ends = self.ended = -math.inf  # this node's turn, as it has said; and its last one
+        self._waits_since = math.inf  # for others' turns
+        self._rival_since = math.inf  # when another talker was first heard in this turn
+        self._backoff = 0.0
+        self._insists = False
+        self._streams: dict[bytes, float] = {}  # when each was last heard with bulk packets
 
-    def hear(self, label: int, hold: float, timing: Timing, now: float) -> None:
-        """Note a live neighbour's frame. Of two talkers the one with more to send goes on, and `claim` is cleared
-        for the other. Each compares its whole turn with what is left of its rival's, so they never both give way."""
+    @property
+    def streams(self) -> int:
+        """How many have lately carried bulk packets; at least 1."""
+        return max(1, len(self._streams))
+
+    @property
+    def lone_turn(self) -> float:
+        return max(TURN_SECONDS, TURN_FRAMES * self.frame)
+
+    @property
+    def longest(self) -> float:
+        return self.lone_turn / math.pow(self.streams, TURN_POWER)
+
+    @property
+    def free_at(self) -> float:
+        """When this node may next send anything that can wait."""
+        return -math.inf if self.taken else min(self.quiet_until, self._waits_since + MOST_DEFERRAL * self.lone_turn)
+
+    @property
+    def next_turn(self) -> float:
+        return self.free_at + self._backoff
+
+    def is_shared(self, now: float) -> bool:
+        return now - self._heard_at < MEMORY
+
+    def note_frame(self, seconds: float) -> None:
+        self.frame += FRAME_GAIN * (seconds - self.frame)
+
+    def hear(self, label: int, hold: float, outranks: bool, direct: bool, now: float) -> None:
+        """Note what is left of a neighbour's turn. Of two talkers, the one that `outranks` the other goes on."""
+        talkers = self._talkers
         if not hold:
-            if label == self._talker:
-                self.quiet_until = min(self.quiet_until, now)
-        elif hold > self.claim:
-            if now > self.quiet_until + BREAK_FRAMES * timing.frame:
-                self._quiet_since = now
-            if now - self._quiet_since < MOST_DEFERRAL:
-                self.claim, self._talker, self.quiet_until = 0.0, label, now + hold
-                seniority = 1 + SENIORITY * min(MOST_SENIORITY, now - self._served)
-                self._backoff = timing.slot * BACKOFF_SLOTS * self._rng.random() / seniority
-
-    def begin(self, seconds: float, now: float) -> None:
-        self.claim, self._quiet_since = seconds, now
-
-    def end(self, timing: Timing, now: float) -> None:
-        """The turn's last frame has been handed to the driver."""
-        if self.claim:
-            self.claim, self._served = 0.0, now + timing.frame
-            self._backoff = timing.slot * BACKOFF_SLOTS * self._rng.uniform(0.5, 1)
-
-    def free_from(self, crowded: bool, timing: Timing) -> float:
-        """When this node may begin a turn."""
-        if crowded:
-            return max(self.quiet_until, self._served) + timing.slot + self._backoff
-        return self.quiet_until + timing.slot
-
-
-class Crowd:
-    """The streams that have lately been heard carrying batches of long packets.
-
-    One that sends its packets singly, as broadcasts go, gets all the air it wants without anybody's making room.
-    """
-
-    def __init__(self) -> None:
-        self._heard: dict[bytes, float] = {}  # oldest first
-        self._oldest = math.inf  # none was last heard before this
-        self._latest = b""
-        self._rounds: dict[bytes, tuple[int, int]] = {}  # each stream's latest round, and the packets heard of it
-
-    def note(self, stream: bytes, round_: int, packets: int, now: float) -> None:
-        last = self._rounds.get(stream)
-        if last is None:
-            if len(self._rounds) >= MOST_CROWD:
-                del self._rounds[next(iter(self._rounds))]
-        elif last[0] == round_:
-            packets += last[1]
-        self._rounds[stream] = round_, packets
-        if packets < LEAST_BATCH:
+            if talkers.pop(label, None) is not None:
+                self.quiet_until = min(self.quiet_until, max([now, *[until for until, _ in talkers.values()]]))
             return
-        if stream != self._latest:
-            self._heard.pop(stream, None)
-        self._heard[stream], self._latest, self._oldest = now, stream, min(self._oldest, now)
-        if len(self._heard) > MOST_CROWD:
-            del self._heard[next(iter(self._heard))]
+        known = talkers.get(label)
+        if not direct and known is not None and known[1] > now - DEAF_SECONDS:
+            return  # the talker's own word is newer
+        if known is None and len(talkers) >= MOST_TALKERS:
+            del talkers[min(talkers, key=talkers.__getitem__)]
+        talkers[label], self._heard_at = (now + hold, now if direct else -math.inf), now
+        if self.taken:
+            self._rival_since = min(self._rival_since, now)
+            deaf = now - self._rival_since > DEAF_FRAMES * self.frame + DEAF_SECONDS
+            if self._insists or not (outranks or deaf) or self._ends - now < self.frame:
+                return
+            self.taken = False
+        if now > self.quiet_until or known is None:
+            if now > self.quiet_until + self.longest / 4 or self._waits_since == math.inf:
+                self._waits_since = now
+            # The longer since its own turn, the sooner a node starts.
+            self._backoff = (
+                BACKOFF_FRAMES * self.frame * self._rng.random() / (1 + min(MEMORY, now - self.ended) / self.longest)
+            )
+        self.quiet_until = max([until for until, _ in talkers.values()])
 
-    def rivals(self, stream: bytes, now: float) -> int:
-        if now - self._oldest > CROWD_MEMORY:
-            self._heard = {each: heard for each, heard in self._heard.items() if now - heard <= CROWD_MEMORY}
-            self._oldest = min(self._heard.values(), default=math.inf)
-        return len(self._heard) - (stream in self._heard)
+    def heard_turns(self, now: float) -> list[tuple[int, float]]:
+        """The talkers that this node hears itself, with what is left of their turns."""
+        found = [
+            (label, until - now)
+            for label, (until, at) in self._talkers.items()
+            if at > -math.inf and until > now + self.frame
+        ]
+        return found[:REPEATED]
+
+    def begin(self, now: float) -> None:
+        self._forget(now)
+        self.taken, self.limit, self._insists = True, now + self.longest, now < self.quiet_until
+        self._talkers.clear()
+        self._ends, self._waits_since, self._rival_since = self.limit, math.inf, math.inf
+
+    def promise(self, seconds: float, now: float) -> float:
+        """This node has so much left to send. Returns the hold to announce; with none, the turn is over."""
+        if not seconds:
+            self.end(now)
+            return 0.0
+        self._ends = min(now + seconds, max(self.limit, now + self.frame))
+        return self._ends - now
+
+    def hold(self, now: float) -> float:
+        """What is left of this node's turn, as it last said."""
+        return max(0.0, self._ends - now) if self.taken else 0.0
+
+    def end(self, now: float) -> None:
+        self.taken, self.number, self.ended = False, self.number + 1, now
+
+    def note_stream(self, stream: bytes, now: float) -> None:
+        if stream in self._streams or len(self._streams) < MOST_STREAMS:
+            self._streams[stream] = now
+
+    def rivals(self, own: list[bytes], now: float) -> int:
+        """How many streams besides these have lately carried bulk packets."""
+        self._forget(now)
+        return sum(stream not in own for stream in self._streams)
+
+    def _forget(self, now: float) -> None:
+        self._streams = {stream: at for stream, at in self._streams.items() if now - at < MEMORY}

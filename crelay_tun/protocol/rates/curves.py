@@ -1,7 +1,7 @@
 """What a frame is worth at each rate and signal. Signals are in dB over the noise.
 
-The table is only where a node starts. Damage shows where a link really lies on it (gauge.py), and a rate that does
-worse than it says is avoided (outlook.py).
+The table is only where a node starts. Damage shows where a link really lies on it (neighbours/inbound_signal.py),
+and the fates of frames correct it for each neighbour and rate (delivery.py).
 """
 
 import math
@@ -88,7 +88,7 @@ class EfficiencyTable:
     """The worth of a frame at each of some rates, where the signal is known only so well. It fills as it is used."""
 
     def __init__(self, rates: tuple[Phy, ...], long: bool) -> None:
-        self._curves, self._long = [curve_of(rate) for rate in rates], long
+        self._curves, self.long = [curve_of(rate) for rate in rates], long
         self._cells: dict[int, list[float]] = {}  # at most 97 signals by 17 spreads
         self._points: dict[int, list[float]] = {}
 
@@ -107,7 +107,7 @@ class EfficiencyTable:
 
     def _point(self, at: int) -> list[float]:
         if at not in self._points:
-            self._points[at] = [curve.worth(LOWEST_DB + at * STEP_DB, self._long) for curve in self._curves]
+            self._points[at] = [curve.worth(LOWEST_DB + at * STEP_DB, self.long) for curve in self._curves]
         return self._points[at]
 
 

@@ -1,118 +1,171 @@
-"""How strongly one neighbour will hear this node's next frame, and which rates do worse there than they should.
+"""How strongly one neighbour will hear this node's next frame, and what became of the last ones.
 
 A fade is the same both ways, so every frame heard is a reading of the way out. What the neighbour says that it hears
 gives the difference between the two ways, and is a reading too.
 """
 
 import math
+from collections import deque
 from typing import Final
 
+from crelay_tun.protocol.format.readings import FATES, LOST, WHOLE, Reading
 from crelay_tun.protocol.neighbours.inbound_signal import COHERENCE, JITTER, InboundSignal, faded
+from crelay_tun.protocol.phy import Phy
+from crelay_tun.protocol.rates.curves import EfficiencyTable
+from crelay_tun.protocol.rates.delivery import Delivery, Forecast
+from crelay_tun.protocol.rates.protection import Damage
 
-PULSE: Final = 0.014  # seconds between a next hop's readings in mid-batch; a fade moves about 1 dB in that time
-LATE_PULSE: Final = 1.7  # of those, after which one is missed
+REPORT_PERIOD: Final = 0.014  # seconds between a next hop's reports in mid-batch; a fade moves about 1 dB in that time
+LATE: Final = 1.7  # of those, after which one is missed
 STRONG_DB: Final = 26.0  # from which no fade slows a batch before it is over, so that there are none
-SILENCE_DB, MOST_SILENCE_DB = 1.5, 12.0  # taken off for each reading or answer that is missed
-ABSENT: Final = 0.5  # what is left of a further forwarder's worth for each round in which it is not heard
+SILENCE_DB: Final = 1.5  # taken off for each missed answer that collisions do not explain
+MOST_SILENCE_DB: Final = 12.0
+UNLIKELY: Final = 0.02  # chance below which a run of missed answers is not put down to collisions
+DEAF_AFTER: Final = 4  # further misses, after which a neighbour that is heard well is taken not to hear this node
+DEAF_DB: Final = 3.0  # for each miss from then on
+MOST_DEAF_DB: Final = 36.0
+ABSENT: Final = 0.5  # what is left of a further forwarder's worth for each batch on which it does not report
 TOLD_VARIANCE: Final = 0.5  # dB², of a neighbour's reading
 SKEW_GAIN: Final = 0.1  # of each difference between the two ways that is taken in
 TOLD_FOR: Final = 5.0  # seconds for which readings overrule the link state
 CAUTION_DB: Final = 3.0  # below the way in, towards a neighbour that tells nothing: damage may never calibrate it
-PRIOR: Final = 8.0  # packets' worth of belief that a rate does as the table says
-TOLERATED: Final = 0.7  # of what the table says; collisions take up to the rest, and no slower rate would mend that
-TRUST_MEMORY: Final = 8.0  # seconds in which evidence against a rate fades to 1/e
+FORECAST_FOR: Final = 0.004  # seconds for which a forecast stands, unless the neighbour is heard
+LONG_WORTHS = (0.0, 0.65, 0.88, 1.0)  # of a frame, by its fate
+SHORT_WORTHS = (0.0, 0.5, 0.5, 1.0)
+
+
+class SentFrame:
+    def __init__(self, counter: int, table: EfficiencyTable, index: int, rate: Phy, seconds: float) -> None:
+        self.counter, self.table, self.index, self.rate, self.seconds = counter, table, index, rate, seconds
 
 
 class OutboundSignal:
-    def __init__(self, gauge: InboundSignal) -> None:
-        self.doubts: dict[str, float] = {}  # by rate's name: the share of its worth that is left, where not all
-        self._gauge = gauge
-        self._skew = gauge.offset - CAUTION_DB  # from this driver's dBm to that neighbour's dB
+    def __init__(self, inbound: InboundSignal) -> None:
+        self.delivery = Delivery()
+        self.long_damage, self.short_damage = Damage(), Damage()
+        self._inbound = inbound
+        self._skew = inbound.offset - CAUTION_DB  # from this driver's dBm to that neighbour's dB
         self._told, self._told_at, self._tellings = 0.0, -math.inf, 0
         self._missed, self._silent_at = 0, -math.inf
+        self._unanswered = 0  # questions since its last answer
         self._presence, self._left_out_at = 1.0, -math.inf
-        self._talked_at = self._pulse_due = -math.inf
-        self._tallies: dict[str, list[float]] = {}  # by rate's name: packets expected to arrive, and that did
+        self._talked_at = self._report_due = -math.inf
+        self._forecast, self._forecast_at, self._forecast_from = Forecast(0.0, 0.0, 0.0), -math.inf, 0.0
+        self._sent: deque[tuple[SentFrame, Forecast]] = deque(maxlen=2 * FATES)
+        self._tells_fates = False
+        self._named = self._fates = 0  # from its latest reading
 
     @property
     def known(self) -> bool:
-        return self._gauge.at > -math.inf
+        return self._inbound.at > -math.inf
 
-    def forecast(self, when: float) -> tuple[float, float]:
-        """The signal in dB, and its standard deviation."""
-        gauge = self._gauge
-        mean = gauge.mean + self._skew
-        db, variance = faded(self._told, TOLD_VARIANCE, mean, gauge.fading, when - self._told_at)
-        if gauge.reads:
-            heard, doubt = faded(gauge.level + self._skew, gauge.variance, mean, gauge.fading, when - gauge.at)
+    def forecast(self, when: float) -> Forecast:
+        inbound = self._inbound
+        if abs(when - self._forecast_at) < FORECAST_FOR and self._forecast_from == inbound.at:
+            return self._forecast
+        mean = inbound.mean + self._skew
+        db, variance = faded(self._told, TOLD_VARIANCE, mean, inbound.fading, when - self._told_at)
+        if inbound.reads:
+            heard, doubt = faded(inbound.level + self._skew, inbound.variance, mean, inbound.fading, when - inbound.at)
             # The older of the two knows little that the newer does not, so it counts for less than its variance says.
             weight = variance * variance / (variance * variance + doubt * doubt)
             db, variance = db + weight * (heard - db), min(variance, doubt)
-        if missed := self.missed_since_heard:
-            db -= min(MOST_SILENCE_DB, SILENCE_DB * missed) * math.exp((self._silent_at - when) / COHERENCE)
-        return db, math.sqrt(variance + JITTER)
+        caution = self._caution(when) if self._unanswered or self.missed_since_heard else 0.0
+        self._forecast = Forecast(mean, db - mean, math.sqrt(variance + JITTER), -caution or self.delivery.probe())
+        self._forecast_at, self._forecast_from = when, inbound.at
+        return self._forecast
+
+    def _caution(self, when: float) -> float:
+        """The dB that silence takes off. The more frames are lost at any rate, the less it shows."""
+        excused = math.log(UNLIKELY) / math.log(max(UNLIKELY, self.delivery.loss.value)) - 1
+        silence = min(MOST_SILENCE_DB, SILENCE_DB * max(0.0, self.missed_since_heard - excused))
+        deafness = min(MOST_DEAF_DB, DEAF_DB * max(0.0, self._unanswered - excused - DEAF_AFTER))
+        return max(silence * math.exp(min(0.0, self._silent_at - when) / COHERENCE), deafness)
 
     def talking(self, now: float) -> None:
-        """This node is sending it a batch. If the readings stop, a fade is the likely cause."""
-        if now - self._talked_at > PULSE:
-            self._pulse_due = now + LATE_PULSE * PULSE
-        self._talked_at, self._pulse_due = now, max(self._pulse_due, self._gauge.at + LATE_PULSE * PULSE)
-        if now > self._pulse_due and now - self._told_at < TOLD_FOR and self._told < STRONG_DB - 2:
-            self.unanswered(now)
-            self._pulse_due = now + PULSE
+        """This node is sending it a batch. If the reports stop, a fade may be the cause."""
+        if now - self._talked_at > REPORT_PERIOD:
+            self._report_due = now + LATE * REPORT_PERIOD
+        self._talked_at, self._report_due = now, max(self._report_due, self._inbound.at + LATE * REPORT_PERIOD)
+        if now > self._report_due and now - self._told_at < TOLD_FOR and self._told < STRONG_DB - 2:
+            self._miss(now)
+            self._report_due = now + REPORT_PERIOD
 
     def unanswered(self, now: float) -> None:
-        self._missed, self._silent_at = self.missed_since_heard + 1, now
+        if now > self._silent_at:  # one frame may ask about several streams
+            self._unanswered += 1
+            self._miss(now)
+
+    def answered(self) -> None:
+        if self._unanswered:
+            self._unanswered, self._forecast_at = 0, -math.inf
+
+    def _miss(self, now: float) -> None:
+        self._missed, self._silent_at, self._forecast_at = self.missed_since_heard + 1, now, -math.inf
 
     @property
     def missed_since_heard(self) -> int:
-        """Readings and answers."""
-        return self._missed if self._gauge.at < self._silent_at else 0
+        return self._missed if self._inbound.at < self._silent_at else 0
 
     def left_out(self, now: float) -> None:
+        """A batch that it might have overheard has ended. Its report, if one comes, undoes this."""
         self._presence, self._left_out_at = self.presence * ABSENT, now
 
     @property
     def presence(self) -> float:
         """How far it can be counted on to overhear."""
-        return self._presence if self._gauge.at < self._left_out_at else 1.0
+        return self._presence if self._inbound.at < self._left_out_at else 1.0
 
-    def told(self, db: float, now: float) -> None:
-        """The neighbour's reading of this moment, from the frame just heard."""
-        self._tellings = self._tellings + 1 if now - self._told_at < TOLD_FOR else 1
-        self._skew += max(SKEW_GAIN, 1 / self._tellings) * (db - self._gauge.level - self._skew)
-        self._told, self._told_at = db, now
+    def sent(self, frame: SentFrame) -> None:
+        """A frame was meant for it, at a rate that went by the latest forecast."""
+        self._sent.append((frame, self._forecast))
 
-    def assume(self, mean: float | None, now: float) -> None:
-        """The mean that the neighbour's link state gives, if any."""
+    def told(self, reading: Reading, counter: int, now: float) -> None:
+        """Take in the neighbour's reading, from the frame just heard. `counter` is that of the frame that it names."""
+        if reading.db is not None:
+            self._tellings = self._tellings + 1 if now - self._told_at < TOLD_FOR else 1
+            self._skew += max(SKEW_GAIN, 1 / self._tellings) * (reading.db - self._inbound.level - self._skew)
+            self._told, self._told_at = reading.db, now
+        self._named, self._fates = counter, reading.fates
+        self._tells_fates, sent = reading.count > 0, self._sent
+        slowest_lost, fastest_heard = math.inf, 0.0
+        while self._tells_fates and sent and sent[0][0].counter <= counter:
+            frame, forecast = sent.popleft()
+            if counter - frame.counter < reading.count:
+                fate = reading.fates >> 2 * (counter - frame.counter) & 3
+                self._learn(frame, forecast, fate)
+                (self.long_damage if frame.table.long else self.short_damage).note(fate)
+                if fate != LOST:
+                    fastest_heard = max(fastest_heard, frame.rate.mbps)
+                elif forecast.margin <= 0:
+                    slowest_lost = min(slowest_lost, frame.rate.mbps)
+        self.delivery.judge(slowest_lost, fastest_heard)
+
+    def has_heard(self, counter: int) -> bool:
+        behind = self._named - counter
+        return behind == 0 or (0 < behind < FATES and self._fates >> 2 * behind & 3 != LOST)
+
+    def infer_fate(self, counter: int, arrived: bool) -> None:
+        """Releases 0.1 and 0.2 tell no fates, so a frame is judged by its first packet's."""
+        sent = self._sent
+        while not self._tells_fates and sent and sent[0][0].counter <= counter:
+            frame, forecast = sent.popleft()
+            if frame.counter == counter:
+                self._learn(frame, forecast, WHOLE if arrived else LOST)
+
+    def _learn(self, frame: SentFrame, forecast: Forecast, fate: int) -> None:
+        worth = (LONG_WORTHS if frame.table.long else SHORT_WORTHS)[fate]
+        self.delivery.learn(frame.table, frame.index, frame.rate, frame.seconds, forecast, worth)
+
+    def forget_sent(self) -> None:
+        """What became of the latest frames was not the rates' doing."""
+        self._sent.clear()
+        self.delivery = Delivery()
+
+    def age(self, mean: float | None, seconds: float, now: float) -> None:
+        """`mean` is the signal that the neighbour's link state gives, if any."""
+        self.delivery.age(seconds)
+        if now - self._silent_at > TOLD_FOR:
+            self._unanswered = 0
         if now - self._told_at > TOLD_FOR:
-            self._skew = self._gauge.offset - CAUTION_DB if mean is None else mean - self._gauge.mean
-
-    def sent(self, rate: str, worth: float) -> None:
-        tally = self._tallies.setdefault(rate, [0.0, 0.0])
-        tally[0] += worth
-        tally[1] += 1
-
-    def missed(self, rate: str) -> None:
-        """The neighbour has reported, and has nothing of a packet."""
-        if tally := self._tallies.get(rate):
-            tally[1] = max(0.0, tally[1] - 1)
-            self._judge(rate, tally)
-
-    def forgive(self) -> None:
-        self._tallies.clear()
-        self.doubts.clear()
-
-    def age(self, seconds: float) -> None:
-        kept = math.exp(-seconds / TRUST_MEMORY)
-        for rate, tally in self._tallies.items():
-            tally[0] *= kept
-            tally[1] *= kept
-            self._judge(rate, tally)
-
-    def _judge(self, rate: str, tally: list[float]) -> None:
-        left = (tally[1] + PRIOR) / (tally[0] + PRIOR) / TOLERATED
-        if left < 1:
-            self.doubts[rate] = left
-        else:
-            self.doubts.pop(rate, None)
+            self._skew = self._inbound.offset - CAUTION_DB if mean is None else mean - self._inbound.mean

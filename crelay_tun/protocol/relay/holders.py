@@ -25,10 +25,6 @@ class Holders:
         """The number after the latest packet known of."""
         return self.base + self.have[0].bit_length()
 
-    def reached(self, position: int) -> int:
-        """How many packets have come at least this far."""
-        return self.base + _count(self.have[position])
-
     def backlog(self, position: int) -> int:
         """The packets that wait at a position before the destination."""
         return _count(self.have[position] ^ self.have[position + 1])
@@ -37,8 +33,9 @@ class Holders:
         """Whether a packet is known to have come at least this far."""
         return sequence < self.base or bool(self.have[position] >> sequence - self.base & 1)
 
-    def has_backlog(self, position: int) -> bool:
-        return self.have[position] != self.have[position + 1]
+    def has_older(self, sequence: int) -> bool:
+        """Whether a packet before this one, or with -1 any, is under way over several hops."""
+        return len(self.have) > 2 and (sequence > self.base if sequence >= 0 else self.have[0] != self.have[-1])
 
     def mark(self, sequence: int, position: int) -> bool:
         """Note that a position has decoded a packet. Says whether that tells of earlier packets too."""

@@ -7,14 +7,15 @@ stays shut.
 from collections import deque
 
 from crelay_tun.protocol.format.linkstate import Release
+from crelay_tun.protocol.relay.reports import Reports
 from crelay_tun.protocol.relay.stream import Stream
 from crelay_tun.protocol.routing.router import Router
 from crelay_tun.protocol.switch import Flow, Switch
 
 
 class Junction:
-    def __init__(self, port: int, mesh: Router, switch: Switch) -> None:
-        self._port, self._mesh, self._switch = port, mesh, switch
+    def __init__(self, port: int, mesh: Router, switch: Switch, reports: Reports) -> None:
+        self._port, self._mesh, self._switch, self._reports = port, mesh, switch, reports
         self._waiting: dict[Stream, tuple[Flow, deque[int]]] = {}  # the numbers of packets that the switch holds
 
     def end(self, labels: tuple[int, ...], me: int, way_back: int) -> int:
@@ -47,7 +48,7 @@ class Junction:
         flow = self._flow(stream)
         self._switch.arrive(flow, self._port, sealed, now)
         if stream not in self._waiting and self._switch.room(flow) >= 0:
-            stream.passed(sequence, False, now)
+            stream.passed(sequence, now)
         else:
             self._waiting.setdefault(stream, (flow, deque()))[1].append(sequence)
 
@@ -57,7 +58,8 @@ class Junction:
         released = False
         for stream, (flow, numbers) in list(self._waiting.items()):
             for _ in range(len(numbers) + min(0, self._switch.room(flow))):
-                stream.passed(numbers.popleft(), True, now)
+                stream.passed(numbers.popleft(), now)
+                self._reports.after_arrivals(stream, now)
                 released = True
             if not numbers:
                 del self._waiting[stream]

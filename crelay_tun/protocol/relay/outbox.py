@@ -1,137 +1,159 @@
-"""What goes in the next frame: urgent packets, or else the batch whose turn it is, and the reports that can ride."""
+"""What may be sent now, and when that next changes.
+
+Reports, polls and urgent packets go in short frames, at any time (short_frames.py). Bulk packets go in this node's
+turn, in one batch for each next hop (batches.py). Either kind of frame takes along whatever else suits its rate.
+"""
 
 import math
 from collections.abc import Callable
 from typing import Final
 
+from crelay_tun.protocol.format import holds
 from crelay_tun.protocol.format.constants import LONG_FRAME
 from crelay_tun.protocol.format.draft import FrameDraft
 from crelay_tun.protocol.radio.pacer import QueuedFrame
-from crelay_tun.protocol.radio.timing import HOST_DELAY
 from crelay_tun.protocol.radio.transmitter import Transmitter
-from crelay_tun.protocol.relay.batch import Batch
+from crelay_tun.protocol.relay.batches import Batches, Queues, size_of
+from crelay_tun.protocol.relay.composer import Composer
+from crelay_tun.protocol.relay.reports import Owed, Reports
+from crelay_tun.protocol.relay.short_frames import ShortFrames
 from crelay_tun.protocol.relay.source import Sources
-from crelay_tun.protocol.relay.stream import SECTION_ROOM, Stream
+from crelay_tun.protocol.relay.stream import Stream
 
-CLAIM_FROM: Final = 2  # full frames' time: a shorter batch loses less to a collision than a claim costs
-CLAIM_SLOTS: Final = 2  # reports' time in which a claim on the air can be outbid
+TURN_GAPS: Final = 4.0  # times the gap between short frames that a node leaves between its turns on shared air
+CLAIM_FROM: Final = 4.0  # full frames' time: a shorter turn loses less to collisions than a claim costs
+PATIENCE: Final = 1.0  # full frames' time that is left to a forwarder with older packets, since order waits for those
 
 
 class Outbox:
     def __init__(
-        self, streams: dict[bytes, Stream], sources: Sources, link: Transmitter, lose: Callable[[int, int, float], None]
+        self,
+        streams: dict[bytes, Stream],
+        sources: Sources,
+        reports: Reports,
+        radio: Transmitter,
+        lose: Callable[[int, int, float], None],
     ) -> None:
         self.due = math.inf  # when to call fill again, if nothing else happens
         self.awaiting = False  # whether packets stand still until an answer comes
-        self._streams, self._sources, self._link, self._lose = streams, sources, link, lose
-        self._turn: tuple[Stream, Batch] | None = None
-        self._starts = -math.inf  # when that batch may begin
-        self._hold = 0.0
-        self._undisturbed = False  # nothing but the batch was due at the last look
-        self._served: dict[int, float] = {}  # by next hop's label; no larger than the table of streams
+        self._streams, self._sources, self._reports, self._radio, self._lose = streams, sources, reports, radio, lose
+        self._short_frames, self._batches = ShortFrames(reports, radio), Batches(radio)
+        # The streams, as of the last survey.
+        self._short: list[Stream] = []  # with a poll or a few bytes to send now
+        self._early: list[Stream] = []  # urgent ones that wait for the node's next short frame
+        self._queues: Queues = {}  # with bulk packets to send now
 
-    @property
-    def hold(self) -> float:
-        """The seconds that were left of this node's turn at its latest frame."""
-        return self._hold if self._turn else 0.0
-
-    def fill(self, draft: FrameDraft, ticket: QueuedFrame, now: float, again: bool) -> None:
+    def fill(self, draft: FrameDraft, frame: QueuedFrame, now: float, again: bool) -> None:
         """`again` says that nothing has happened since the last call."""
-        if again and self._undisturbed and self._turn:
-            self._go_on(self._turn[0], self._turn[1], draft, ticket, now)
+        if not (again and self._queues and now < self.due):
+            self._survey(now, True)
+        owed = self._due_report(now)
+        if owed is None and not self._short and not self._queues:
             return
-        if self._turn and not self._link.has_turn:  # it has given way
-            (stream, batch), self._turn = self._turn, None
-            if batch.frames:
-                stream.end_round(now)
-        offers = self._sources.offers(now)
-        urgent, bulk, reporting = self._survey(offers, now)
-        spoken = []
-        for stream in urgent or bulk[:1]:
-            if draft.data_size > LONG_FRAME or draft.room() < 2 * SECTION_ROOM:
-                break
-            overlap = stream.overlaps(fresh := offers.get(stream.id, 0))
-            if fresh:
-                self._sources.admit(stream, fresh, now)
-            if self._start(stream, overlap, draft, ticket, now):
-                spoken.append(stream)
-        turn = self._turn
-        going = turn is not None and not urgent and now >= self._starts
-        if turn and going and self._link.automatic:  # a report that is due needs a frame at a rate of its own
-            going = not any(stream.report_due <= now and stream is not turn[0] for stream in reporting)
-        if turn and going:
-            spoken.append(turn[0])
-            self._go_on(turn[0], turn[1], draft, ticket, now)
-        elif turn:
-            draft.promise(turn[1].seconds(now))
-        for stream in reporting:
-            if stream not in spoken:
-                stream.report(draft, now)
-            self.due = min(self.due, stream.report_due)
-        self._undisturbed = going and self.due > now
-        if urgent or bulk or turn:
-            self.due = min(self.due, self._starts) if turn else now
-
-    def _survey(self, offers: dict[bytes, int], now: float) -> tuple[list[Stream], list[Stream], list[Stream]]:
-        """The urgent and the bulk streams that may send now, and those with a report pending."""
-        self.due, self.awaiting = math.inf, False
-        urgent, bulk, reporting, waited_for = [], [], [], False
-        for stream in self._streams.values():
-            if stream.id in offers or stream.wants_air:
-                when = stream.ready_at(offers.get(stream.id, 0), now)
-                if when <= now:
-                    if stream.lane:
-                        urgent.append(stream)
-                    elif not self._turn:
-                        bulk.append(stream)
-                elif (earliest := stream.sent_until + HOST_DELAY) > now:
-                    self.due = min(self.due, min(when, earliest))
-                else:
-                    self.due, self.awaiting = min(self.due, when), True
-            if (due := stream.report_due) < math.inf:
-                reporting.append(stream)
-                waited_for |= due <= now and not stream.small
-        if waited_for and bulk:  # a report that a talker waits for does not go at the pace of a long frame
-            bulk, self.due = [stream for stream in bulk if stream.small and stream.id not in offers], now
-        if len(bulk) > 1:
-            bulk.sort(key=self._last_served)
-        return urgent, bulk, reporting
-
-    def _last_served(self, stream: Stream) -> tuple[float, float]:
-        """The paper's queue for each next hop, served in turn."""
-        return self._served.get(stream.next_label, -math.inf), stream.served
-
-    def _start(self, stream: Stream, overlap: bool, draft: FrameDraft, ticket: QueuedFrame, now: float) -> bool:
-        """Poll, or begin a round. Says whether the stream has put its section in the frame."""
-        if stream.gives_up_asking(now):
-            self._lose(stream.next_label, stream.labels[-1], now)
-        if not overlap and stream.poll(draft, ticket, now):
-            return True
-        if not stream.holding:
-            return False
-        batch, timing = stream.begin_round(overlap, now), stream.timing
-        if stream.lane:
-            stream.send(batch, draft, ticket, now)
-            stream.end_round(now)
-            return True
-        if len(self._served) > len(self._streams):
-            self._served.clear()
-        self._served[stream.next_label] = now
-        self._turn, self._starts = (stream, batch), -math.inf
-        self._link.begin_turn(seconds := batch.seconds(now), now)
-        if seconds < CLAIM_FROM * timing.frame or not self._link.rivals(stream.id, now):
-            return False
-        # Others may be starting too. A short frame claims the air, so that it is not long ones that collide.
-        self._starts = now + CLAIM_SLOTS * timing.slot + HOST_DELAY
-        stream.claim(draft, now)
-        return True
-
-    def _go_on(self, stream: Stream, batch: Batch, draft: FrameDraft, ticket: QueuedFrame, now: float) -> None:
-        stream.send(batch, draft, ticket, now)
-        if batch.items:
-            self._hold = batch.seconds(now)
-            draft.promise(self._hold)
+        composer, turns = Composer(draft, frame, now), self._radio.turns
+        begins = bool(self._queues) and not turns.taken
+        if begins:
+            turns.begin(now)
+        if begins and turns.streams > 1 and self._batches.seconds(self._queues) > CLAIM_FROM * turns.frame:
+            goes_on = False
+            self._short_frames.claim(next(iter(self._queues.values()))[0], self._short + self._early, composer, now)
+        elif owed is None and not self._short:
+            self._batches.begin_frame(self._queues, draft, now)
+            self._short_frames.add_riders(self._early, composer, now)
+            goes_on = self._batches.fill(self._queues, composer, now)
         else:
-            self._turn = None
-            self._link.end_turn(stream.timing, now)
-            stream.end_round(now)
+            goes_on = False
+            self._fill_short(owed, composer, now)
+        if turns.taken:
+            draft.promise(turns.promise(self._batches.seconds(self._queues), now))
+        composer.write()
+        if owed is not None and not draft.data and (heard := turns.heard_turns(now)):
+            draft.announce(holds.write(heard), "feedback")  # for the talkers that do not hear each other
+        if not goes_on:
+            self.due = now
+
+    def _fill_short(self, owed: Owed | None, composer: Composer, now: float) -> None:
+        goes_next = owed is not None and any(stream.store.held and not stream.lane for stream in owed.streams)
+        self._short_frames.fill(owed, self._short + self._early, composer, now)
+        if goes_next and not self._radio.turns.taken:  # its report claims the air, before the talker goes on
+            self._survey(now, False)
+            if self._queues:
+                self._radio.turns.begin(now)
+
+    def _due_report(self, now: float) -> Owed | None:
+        for owed in self._reports.owed.values():
+            due = owed.due
+            if owed.urgent_by < due:
+                due = min(due, max(owed.urgent_by, self._short_frames.next_at(now)))
+            if due <= now:
+                return owed
+            self.due = min(self.due, due)
+        return None
+
+    def _survey(self, now: float, backs_off: bool) -> None:
+        self.awaiting, self._short, self._early, self._queues = False, [], [], {}
+        offers, turns = self._sources.offers(now), self._radio.turns
+        self.due, first_at = self._sources.due, math.inf
+        for stream in list(self._streams.values()):  # letting packets in can end one
+            fresh = offers.get(stream.id, 0) if offers else 0
+            if fresh or stream.store.ready or stream.sender.polls or stream.sender.waiting:
+                first_at = min(first_at, self._place(stream, fresh, backs_off, now))
+        for hop, queue in list(self._queues.items()):
+            if hop != self._batches.hop and size_of(queue) < LONG_FRAME:
+                self._short += self._queues.pop(hop)
+            elif now < first_at:
+                self.due = min(self.due, first_at)
+                del self._queues[hop]
+        if self._batches.is_spent():  # reports have taken what was left of it
+            self._batches.end(now)
+            self.due = now
+        if turns.taken and not self._queues:
+            turns.end(now)
+
+    def _place(self, stream: Stream, fresh: int, backs_off: bool, now: float) -> float:
+        """Put a stream in the list for what it may send. Returns when it may begin a turn, if it needs one."""
+        store, sender, radio = stream.store, stream.sender, self._radio
+        when = self._short_frames.next_at(now) if stream.lane else self._free_at(now)
+        if sender.waiting:
+            expires = max(when, sender.expires)
+            if expires > now:
+                self.due = min(self.due, expires)
+                self.awaiting = self.awaiting or not (store.ready or fresh or stream.lane)
+            elif sender.expire(now):
+                self._lose(stream.route.next_label, stream.labels[-1], now)
+        turn_at = -math.inf if stream.lane or radio.turns.taken else self._turn_at(stream, when, backs_off, now)
+        if fresh and now >= turn_at:
+            self._sources.admit(stream, fresh, now)
+            if stream.id not in self._streams:
+                return math.inf
+        elif fresh:
+            self.due = min(self.due, turn_at)
+        if not (store.ready or sender.polls) or (sender.waiting and (sender.misses > 1 or radio.body_in_doubt)):
+            return math.inf
+        if stream.overheard and not stream.lane:  # all its packets go once the forwarders further on have reported
+            return math.inf
+        if now < when:
+            self.due = min(self.due, when)
+            if stream.lane:
+                self._early.append(stream)
+        elif stream.lane or not store.ready or (sender.polls and radio.body_in_doubt):
+            self._short.append(stream)
+        else:
+            self._queues.setdefault(stream.route.next_label, []).append(stream)
+            return turn_at
+        return math.inf
+
+    def _free_at(self, now: float) -> float:
+        """When the bulk lane may next send a short frame, or begin a turn."""
+        turns = self._radio.turns
+        if turns.taken or not turns.is_shared(now):
+            return turns.free_at
+        return max(turns.free_at, turns.ended + TURN_GAPS * self._radio.gap(now))
+
+    def _turn_at(self, stream: Stream, free_at: float, backs_off: bool, now: float) -> float:
+        turns, last = self._radio.turns, self._batches.last
+        when = max(free_at, turns.next_turn) if backs_off else free_at
+        if last is not None and last.sender.waiting and turns.is_shared(now):
+            when = max(when, last.sender.expires)  # whoever was waiting is heard by the time of that answer
+        ready = stream.store.ready
+        return when + PATIENCE * turns.frame if stream.holders.has_older(ready[0] if ready else -1) else when

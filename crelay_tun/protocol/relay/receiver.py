@@ -9,7 +9,6 @@ from crelay_tun.protocol.format.constants import TAG_BYTES
 from crelay_tun.protocol.format.frames import Frame
 from crelay_tun.protocol.format.sections import PacketHeader, Section
 from crelay_tun.protocol.relay.record import Record
-from crelay_tun.protocol.relay.store import NOBODY
 from crelay_tun.protocol.relay.stream import Stream
 from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.settings import Settings
@@ -50,7 +49,11 @@ class Receiver:
                 rest.append((stream, section.position, header))
         if not rest or not self._tuning.repair:
             return
-        if not errors:
+        if stretch := frame.ruined_stretch():
+            for stream, sender, header in rest:
+                for part in _outside(header, *stretch):
+                    self._record(stream, sender, part, frame, 0, now)
+        elif not errors:
             for stream, sender, header in rest:
                 self._record(stream, sender, header, frame, 0, now)
         else:
@@ -108,8 +111,31 @@ class Receiver:
             counters.packets_overheard += 1
             counters.saved_by_overhearing += saved
         # Those ahead learned nothing new from a repair meant for this node.
-        stream.obtain(sequence, packet, NOBODY if record and record.repairs else sender, now)
+        stream.obtain(sequence, packet, -1 if record and record.repairs else sender, now)
         if stream.ends_here:
             self._arrive(stream, sequence, packet[:-TAG_BYTES], now)
         else:
             counters.packets_relayed += 1
+
+
+def _outside(header: PacketHeader, first: int, last: int) -> list[PacketHeader]:
+    """A segment's rows outside a stretch of the frame's data. A missing row costs half the parity of a bad one."""
+    offset, start, end = header.offset, header.start, header.end
+    if last <= offset or first >= offset + header.length:
+        return [header]
+    blocks, rows = shape(header.size)
+    if header.mask != (1 << blocks) - 1 or start >= rows:
+        return []  # a repair is short
+    before, after = min(rows - 1, start + (first - offset) // blocks), start - (offset - last) // blocks
+    parts, skipped = [], (after - start) * blocks
+    if before > start:
+        parts.append(
+            PacketHeader(header.sequence, header.size, start, before, header.mask, offset, (before - start) * blocks)
+        )
+    if after < min(rows, end):
+        parts.append(
+            PacketHeader(
+                header.sequence, header.size, after, end, header.mask, offset + skipped, header.length - skipped
+            )
+        )
+    return parts

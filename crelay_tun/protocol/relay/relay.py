@@ -5,16 +5,15 @@ from collections.abc import Callable
 from typing import Final
 
 from crelay_tun.protocol.format.constants import LONG_FRAME, STREAM_ID_BYTES
-from crelay_tun.protocol.format.draft import FrameDraft
 from crelay_tun.protocol.format.frames import Frame
 from crelay_tun.protocol.format.sections import Section, read_path, read_sections
 from crelay_tun.protocol.neighbours.hellos import Hellos
-from crelay_tun.protocol.radio.pacer import QueuedFrame
 from crelay_tun.protocol.radio.transmitter import Transmitter
 from crelay_tun.protocol.relay.junction import Junction
 from crelay_tun.protocol.relay.outbox import Outbox
 from crelay_tun.protocol.relay.quota import Quota
 from crelay_tun.protocol.relay.receiver import Receiver
+from crelay_tun.protocol.relay.reports import LAZY, Reports
 from crelay_tun.protocol.relay.route import Route
 from crelay_tun.protocol.relay.source import MAX_FLOWS, MOST_STREAMS, Sources
 from crelay_tun.protocol.relay.stream import Stream
@@ -36,57 +35,43 @@ class Relay:
     def __init__(
         self,
         settings: Settings,
-        link: Transmitter,
+        radio: Transmitter,
         discovery: Discovery,
-        greeter: Hellos,
+        hellos: Hellos,
         switch: Switch,
         counters: Counters,
         entropy: Callable[[int], bytes],
     ) -> None:
         self.streams: dict[bytes, Stream] = {}
         self._tick_at = math.inf
-        self._link, self._mesh, self._origin, self._switch = link, discovery.mesh, discovery.origin, switch
-        self._tellings = greeter.tellings
-        self._junction = Junction(link.index, self._mesh, switch)
-        self.unhurried = False  # whether no stream in use waits on this host, round by round
+        self._radio, self._mesh, self._origin = radio, discovery.mesh, discovery.origin
+        self._reports = Reports(hellos.neighbours, radio)
+        self._junction = Junction(radio.index, self._mesh, switch, self._reports)
+        self.unhurried = False  # whether no stream in use waits on this host, batch by batch
         self._tuning, self._entropy, self._quota = settings.tuning, entropy, Quota()
         self._certified = settings.invitation is not None
         self._receiver = Receiver(settings, counters, self._junction.arrive)
-        self._sources = Sources(settings, self._mesh, switch, link, self._quota, counters, self._open, self._drop)
-        self._outbox = Outbox(self.streams, self._sources, link, greeter.lose)
+        self._sources = Sources(settings, self._mesh, switch, radio, self._quota, counters, self._open, self._drop)
+        self.outbox = Outbox(self.streams, self._sources, self._reports, radio, hellos.lose)
         self._stored = 0  # as of the last tick, plus what may have been added since
 
     @property
     def deadline(self) -> float:
         return -math.inf if self._quota.refused else self._tick_at
 
-    @property
-    def due(self) -> float:
-        return self._outbox.due
-
-    @property
-    def awaiting(self) -> bool:
-        return self._outbox.awaiting
-
-    @property
-    def hold(self) -> float:
-        return self._outbox.hold
-
-    def fill(self, draft: FrameDraft, ticket: QueuedFrame, now: float, again: bool) -> None:
-        self._outbox.fill(draft, ticket, now, again)
-
     def reconfigure(self, settings: Settings) -> None:
         self._certified = settings.invitation is not None
         self._receiver.configure(settings)
         self._sources.configure(settings)
         for stream in self.streams.values():
-            stream.route.refresh(self._mesh.channel(self._link.index))
+            stream.route.refresh(self._mesh.channel(self._radio.index))
 
-    def hear(self, frame: Frame, live: bool, errors: int, now: float) -> None:
+    def hear(self, frame: Frame, live: bool, errors: int, counter: int, now: float) -> None:
+        """`counter` is that of the latest frame from this node that the sender has heard, if it says so; else -1."""
         pieces = []
         for section in read_sections(frame.announcements, len(frame.data)):
             if live and frame.size >= LONG_FRAME and section.packets and not section.lane:
-                self._link.note_stream(section.stream, section.round, len(section.packets), now)
+                self._radio.turns.note_stream(section.stream, now)
             stream = self.streams.get(section.stream) or self._join(section, live, now)
             if stream is None or section.position >= len(stream.labels) or section.position == stream.me:
                 continue
@@ -100,29 +85,61 @@ class Relay:
                 and not self._can_take(stream, len(section.packets), live)
             ):
                 section.packets.clear()
-            stream.hear(section, frame.hold if live else 0.0, live, now)
+            self._hear_section(stream, section, frame.hold if live else 0.0, live, counter, now)
             if section.packets and section.position < stream.me:
                 pieces.append((stream, section))
         if pieces:
             self._receiver.take(pieces, frame, errors, now)
 
+    def _hear_section(
+        self, stream: Stream, section: Section, hold: float, live: bool, counter: int, now: float
+    ) -> None:
+        reports, holders, sender = self._reports, stream.holders, section.position
+        arrived = holders.arrived
+        stream.hear(section, counter, live, now)
+        if sender > stream.me:
+            if holders.arrived > arrived:
+                reports.after_arrivals(stream, now + hold)
+            if live and sender == stream.route.next_hop:
+                reports.after_next_hop(stream, now)
+            return
+        if section.packets:
+            reports.after_packets(stream, section, hold, live, now)
+        if live and section.poll >> stream.me & 1:
+            reports.after_poll(stream, sender, now)
+            # A node that holds nothing polls to learn of arrivals. If this one has no fresh news, it asks in turn.
+            stale = not stream.ends_here and now - stream.heard_ahead > LAZY
+            if (
+                stale
+                and holders.have[stream.me + 1] & ~holders.have[-1]
+                and not holders.backlog(sender)
+                and not stream.store.held
+            ):
+                stream.sender.ask(True)
+
     def tick(self, now: float) -> None:
         self._quota.renew()
         self._sources.tick(now)
         moving, self.unhurried = False, True
-        graph = self._mesh.channel(self._link.index).graph
+        graph = self._mesh.channel(self._radio.index).graph
         for stream in list(self.streams.values()):
             route, holders, idle = stream.route, stream.holders, now - stream.active
-            stale = route.graph is not graph and (stream.holding or idle < LIVELY)
+            stale = route.graph is not graph and (stream.store.held or idle < LIVELY)
             if stale and self._quota.grant(len(stream.labels)):
-                route.refresh(self._mesh.channel(self._link.index))
-            patience = FORGET if not stream.wants_air else GIVE_UP_UNHEARD if stream.next_hop_is_lost(now) else GIVE_UP
+                route.refresh(self._mesh.channel(self._radio.index))
+            patience = (
+                FORGET
+                if not (stream.store.held or stream.sender.waiting)
+                else GIVE_UP_UNHEARD
+                if stream.sender.next_hop_is_lost(now)
+                else GIVE_UP
+            )
             if stream.relayed and idle > patience:
                 self._drop(stream)
             elif idle < GIVE_UP and holders.under_way:
                 moving = True
             if idle < 2 * TICK and not stream.lane:
-                self.unhurried &= route.usual.overlaps or (route.timing.fast and not self._link.automatic)
+                self.unhurried &= route.last - route.first == 1
         self._stored = self._count_stored()
         self._tick_at = now + (TICK if moving else IDLE_TICK) if self.streams or self._sources.flows else math.inf
 
@@ -152,7 +169,7 @@ class Relay:
             if live and self._stored + count > MAX_STORED:  # records cost only air time, and may be of recordings
                 for other in self.streams.values():
                     if other is not stream:
-                        other.drop(packets_too=False)
+                        other.store.drop(packets_too=False)
                 self._stored = self._count_stored()
         self._stored += count
         return self._stored <= MAX_STORED
@@ -166,22 +183,22 @@ class Relay:
             return None
         relayed = [stream for stream in self.streams.values() if stream.relayed]
         if len(relayed) >= MAX_RELAYED:
-            oldest = min(relayed, key=lambda stream: (bool(stream.holding), stream.active))
-            if not live or oldest.holding:  # recordings must not push out live streams
+            oldest = min(relayed, key=lambda stream: (bool(stream.store.held), stream.active))
+            if not live or oldest.store.held:  # recordings must not push out live streams
                 return None
             self._drop(oldest)
         me = labels.index(self._origin.label)
         route = self._route(labels, (first, me, self._junction.end(labels, me, way_back)), section.lane)
-        return self._add(Stream(section.stream, route, way_back, section.round, now), now)
+        return self._add(Stream(section.stream, route, way_back, section.round, self._radio, now), now)
 
     def _open(self, lane: int, labels: tuple[int, ...], first: int, last: int, now: float) -> Stream:
         route = self._route(labels, (first, first, last), lane)
         way_back = sum(1 << at for at in route.hops_from(first))
-        return self._add(Stream(self._entropy(STREAM_ID_BYTES), route, way_back, 0, now), now)
+        return self._add(Stream(self._entropy(STREAM_ID_BYTES), route, way_back, 0, self._radio, now), now)
 
     def _route(self, labels: tuple[int, ...], positions: tuple[int, int, int], lane: int) -> Route:
-        channel = self._mesh.channel(self._link.index)
-        return Route(labels, positions, lane, self._link, self._tellings, channel, self._tuning)
+        channel = self._mesh.channel(self._radio.index)
+        return Route(labels, positions, lane, channel, self._tuning)
 
     def _add(self, stream: Stream, now: float) -> Stream:
         self.streams[stream.id] = stream
@@ -189,6 +206,7 @@ class Relay:
         return stream
 
     def _drop(self, stream: Stream) -> None:
-        stream.drop(packets_too=True)
+        stream.store.drop(packets_too=True)
+        self._reports.forget(stream)
         self._junction.forget(stream)
         del self.streams[stream.id]

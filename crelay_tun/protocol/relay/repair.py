@@ -5,13 +5,39 @@ from collections.abc import Sequence
 from typing import Final
 
 from crelay_tun.coding.blocks import PARITY, shape
-from crelay_tun.protocol.format.sections import Segment
-from crelay_tun.protocol.relay.policy import SMALL_PACKET
-from crelay_tun.protocol.tuning import Tuning
-from crelay_tun.protocol.view import Reception
+from crelay_tun.protocol.format.sections import Segment, Status
+from crelay_tun.protocol.relay.route import LEAST_PROGRESS, Route
 
-SMALL_ROWS = 16  # of parity with a small urgent packet: a burst or two, for a twentieth of what a repair's round takes
-SMALL_FROM: Final = 0.1  # share of full frames damaged, from which that pays
+SPARE_ROWS: Final = 1  # added to a repair, since another report and repair cost more than a row
+AGAIN_ROWS: Final = 2  # and to a second repair
+REPAIR_OVERHEAD: Final = 25  # bytes of packet header and status that a repair brings
+
+
+def best_repair(
+    route: Route, size: int, statuses: dict[int, Status], chances: list[float], again: bool, errors: float
+) -> tuple[int, int, int, int] | None:
+    """The repair that moves a packet furthest for its bytes, if any does better than sending the data again.
+
+    `chances` has the worth of this frame to each position, and `errors` its likely share of bad bytes.
+    Returns its first row, the row after its last, its blocks (0 for all), and the position that it is for.
+    """
+    me, (blocks, rows) = route.me, shape(size)
+    every = (1 << blocks) - 1
+    best, missed, choice = 0.0, 1.0, None
+    for at in range(route.last, me, -1):
+        best += missed * chances[at] * max(0.0, route.cost[me] - route.cost[at])
+        missed *= 1 - chances[at]
+    for at, (decoded, segments) in statuses.items():
+        mask = every & ~decoded
+        if mask and route.can_repair(me, at):
+            start, end = smallest_segment(rows, segments, errors, spare=SPARE_ROWS + AGAIN_ROWS * again)
+            length = (end - start) * mask.bit_count()
+            worth = (
+                chances[at] * max(LEAST_PROGRESS, route.cost[me] - route.cost[at]) * size / (length + REPAIR_OVERHEAD)
+            )
+            if worth > best and (start, end) != (0, rows):
+                best, choice = worth, (start, end, 0 if mask == every else mask, at)
+    return choice
 
 
 def smallest_segment(
@@ -44,17 +70,3 @@ def smallest_segment(
                     break
                 left -= gain * (high - low)
     return best
-
-
-def preemptive_rows(size: int, link: Reception | None, urgent: bool, tuning: Tuning) -> int:
-    """The parity that goes with a packet's data: enough for 2 to 5% of errors, as in the paper.
-
-    A repair rides on feedback that is sent anyway, so a bulk packet gets this only where most frames are damaged.
-    """
-    if link is None or not tuning.repair:
-        return 0
-    if urgent and size < SMALL_PACKET:
-        return SMALL_ROWS if link.damaged > SMALL_FROM else 0
-    if link.damaged < tuning.preemptive_from / (2 if urgent else 1):
-        return 0
-    return 2 * math.ceil(shape(size)[1] * max(0.02, min(0.05, link.error)))

@@ -1,201 +1,189 @@
-"""State S1: when this node may send a stream's packets, whom it asks first, and how long it waits for answers."""
+"""State S1: the packets whose fate at the next hop is unknown, and what to do when no report comes.
+
+A report comes with a reading, which names the latest frame that its sender has heard from this node. A packet that
+went in that frame or an earlier one, and is not acknowledged, was damaged or lost, as in RACK (RFC 8985).
+"""
 
 import math
+from collections import deque
 from typing import Final
 
+from crelay_tun.protocol.format.constants import LONG_FRAME
 from crelay_tun.protocol.neighbours.table import misses_to_doubt
-from crelay_tun.protocol.phy import FULL_PACKET
 from crelay_tun.protocol.radio.pacer import QueuedFrame
-from crelay_tun.protocol.radio.timing import BUSY_HOST_DELAY, HOST_DELAY
-from crelay_tun.protocol.relay.holders import Holders
-from crelay_tun.protocol.relay.policy import OVERLAP_FROM
-from crelay_tun.protocol.relay.reporter import LAZY
-from crelay_tun.protocol.relay.rounds import Rounds
+from crelay_tun.protocol.radio.transmitter import Transmitter
 from crelay_tun.protocol.relay.route import Route
-from crelay_tun.protocol.relay.store import NOBODY, Store
+from crelay_tun.protocol.relay.store import Held, Store
 
-NEXT_HOP_POLLS: Final = 5  # times the polls that an answer should take, before sending anyway: the paper's S1 timeout
-NEXT_HOP_WASTE = 3  # times a poll's price in likely resends, from which the next hop is polled however deaf it is
-SUREST: Final = 0.9  # chance of hearing a report in time, even over a perfect link: it may collide, or be late
-REPAIR_SHARE: Final = 4  # a packet is about this many times as long as its repair
-SLOT_SLACK: Final = 0.7  # slots by which reports end early, since a slot allows for a mean backoff
-SPARING_SLOTS: Final = 0.7  # in place of a report's copies, where it has none and nobody else speaks
-BEHIND_LONG: Final = 1.5  # full frames' time that an answer may wait on busy air
-STATUSES_A_SLOT: Final = 30  # packets of a batch for which its report is a slot longer
-FEW_PACKETS: Final = 3  # that a host answers at once, however fast they came
-WAIT_GROWTH: Final = 1.3  # for each miss beyond those to be expected
-MOST_WAIT: Final = 0.02  # seconds between tries at a next hop that does not answer: about half a fade
-WEAK_TRIES, WEAK_WAIT = 3.0, 0.008  # the same from so many polls an answer: both ways are seldom good at once
-ROUND_FRAMES: Final = 2  # full frames' time that a round costs besides its packets
-FADE_MISSES: Final = 4  # in a row that are put down to a fade, which the forecast allows for
-MISS_CAUTION, MOST_CAUTION = 3.0, 36.0  # dB for each further one, and in all
-LOST_AFTER: Final = 0.6  # seconds of such tries, at least, before it is taken for lost
+POLLS: Final = 5  # times the polls that an answer should take, before sending anyway: the paper's S1 timeout
+WAIT_GROWTH: Final = 1.5  # for each miss beyond those to be expected
+MOST_WAIT: Final = 0.02  # seconds to which the wait grows: about half a fade
+MOST_URGENT_WAIT: Final = 0.004  # the same in the urgent lane, which must catch the pauses of a hidden talker
+LOST_AFTER: Final = 0.6  # seconds without an answer, at least, before the next hop is taken for lost
 LOST_MISSES: Final = (16, 400)  # and the fewest and most tries
 LOST_WAIT: Final = 0.2  # seconds between tries from then on
+UNSEEN: Final = (
+    0.2  # full frames' time added for each miss where no echo shows a frame leaving; one more for each rival
+)
+MOST_UNSEEN: Final = 4  # misses that count
+PATIENT: Final = 2.0  # times the polls that an answer should take, after which the wait grows
+POLL_FRAMES: Final = 6  # full frames' time that polls may take, besides twice that of the packets that they are about
+TIMED: Final = 8  # questions whose answers can still be timed
 
 
 class Sender:
-    def __init__(self, id_: bytes, route: Route, holders: Holders, store: Store, rounds: Rounds, now: float) -> None:
-        self._ticket = QueuedFrame(-math.inf)  # its latest frame of data or poll
-        self.misses = 0  # rounds and polls since anyone ahead was heard
-        self.asking = False  # somebody upstream wants to know what became of packets that have left here
-        self._id, self._route, self._holders, self._store, self._rounds = id_, route, holders, store, rounds
-        self._link, self._tuning = route.link, route.tuning
-        self._wait = 0.0  # seconds after that frame in which answers are expected
-        self._awaited = 0  # mask of the positions that they are expected from
-        self._polls = 0  # since data was last sent
-        self._missing_since = self._heard_ahead = self._polling_since = now
+    def __init__(self, route: Route, store: Store, radio: Transmitter) -> None:
+        self.polls = False  # whether a poll is to be sent
+        self.misses = 0  # questions since the next hop last answered one. A batch's last frame is a question too
+        self.listeners = 0  # mask of the positions that are likely to have heard the packets in state S1
+        self.heard = False  # whether the next hop has ever reported, and so knows the path
+        self._route, self._store, self._radio = route, store, radio
+        self._sent: deque[tuple[QueuedFrame, Held]] = deque()  # not yet reported on, in the order of sending
+        self._elsewhere: list[Held] = []  # the next hop lacks these, but another forwarder may have them
+        self._questions: deque[QueuedFrame] = deque(maxlen=TIMED)
+        self._question: QueuedFrame | None = None  # the latest, until it is answered or given up
+        self._wait = 0.0  # seconds after it
+        self._awaited, self._answered = 0, False  # who may still answer it, and whether anybody has
+        self._missing_since = 0.0
+        self._poll_count = 0  # since packets were last sent
+
+    @property
+    def expires(self) -> float:
+        """When to stop waiting for an answer; infinite if none is awaited, or the question is still in the driver."""
+        question = self._question
+        return math.inf if question is None or question.pending else question.end + self._wait
+
+    @property
+    def waiting(self) -> bool:
+        return self._question is not None
 
     @property
     def unheard(self) -> bool:
         """Whether nobody seems to be listening."""
-        return self.misses > NEXT_HOP_POLLS * self._route.tries
-
-    @property
-    def caution(self) -> float:
-        """The dB to take off for short frames. Those ahead may be heard well, and still not hear this node."""
-        return min(MOST_CAUTION, MISS_CAUTION * max(0, self.misses - FADE_MISSES))
-
-    @property
-    def sent_until(self) -> float:
-        return self._ticket.end
+        return self.misses > POLLS * self._route.tries
 
     def next_hop_is_lost(self, now: float) -> bool:
-        if now - self._missing_since < LOST_AFTER:
+        if not self.misses or now - self._missing_since < LOST_AFTER:
             return False
         return self.misses >= misses_to_doubt(0.5 / self._route.tries, *LOST_MISSES)
 
-    def overlaps(self, fresh: int) -> bool:
-        return fresh >= OVERLAP_FROM and self.misses <= 1 and self._rounds.policy.overlaps
+    def has_asked_in(self, frame: QueuedFrame) -> bool:
+        return self._question is frame
 
-    def ready_at(self, fresh: int, now: float) -> float:
-        """When the stream may next send data or a poll. `fresh` counts packets that its source could add."""
-        route, rounds, policy = self._route, self._rounds, self._rounds.policy
-        if self.overlaps(fresh):
-            return self._link.next_turn(self._id, True, route.timing, now)
-        if self._ticket.pending:
-            return math.inf
-        silent = self._awaited & ~rounds.answered(rounds.number)
-        when = max(rounds.settled, self._ticket.end + (self._wait if silent else 0.0))
-        if not policy.takes_turns:
-            return when
-        gives_way = policy.gives_way or fresh > 0
-        when = max(max(when, rounds.open_until), self._link.next_turn(self._id, gives_way, route.timing, now))
-        if not gives_way or self._polls:
-            return when
-        # A batch moves as one, and a straggler holds up all behind it at the destination. So the forwarder furthest
-        # back goes first, and the source starts a new batch last.
-        start, stop = (0, route.me) if self._store.held else (route.first + 1, route.last)
-        for at in range(start, stop):
-            if route.notice[at][route.me] > self._tuning.audible and self._holders.has_backlog(at):
-                return when + self._tuning.patience * route.timing.frame
-        return when
+    def sent(self, held: Held, frame: QueuedFrame, listeners: int) -> None:
+        self.listeners |= listeners
+        self._sent.append((frame, held))
+        self._question, self._poll_count = None, 0
 
-    def whom_to_poll(self, now: float) -> list[int]:
-        """The forwarders whose silence would waste more air in needless resends than asking them costs.
-
-        The waste is the bytes of unanswered batches that a forwarder probably has, given that it was not heard. The
-        price is a poll and its answer, in bytes of data. With nobody worth asking, the packets are in state S2.
-        """
-        route, tuning = self._route, self._tuning
-        me, next_hop, hear = route.me, route.next_hop, route.hear
-        if not self._store.held:
-            return [next_hop] if self.asking else []
-        if self._link.body_in_doubt and route.tells and self._polls < NEXT_HOP_POLLS * route.tries:
-            return [next_hop]  # whose answer says how long a frame it has heard
-        # Where rates are chosen, a silent forwarder has mostly found the batch too fast, and has nothing to tell.
-        answered = self._link.automatic and self._rounds.answered(self._rounds.number)
-        if self._polls >= (1 if answered else NEXT_HOP_POLLS * route.tries):
-            return []
-        if self._polls and self._has_polled_enough(now):
-            return []
-        asked = route.ahead if self._polls < tuning.most_polls and not self._link.automatic else [next_hop]
-        if all(self._rounds.covered[at] >= self._rounds.number for at in asked):
-            return []
-        batches: dict[tuple[int, int, int], list[int]] = {}
-        for held in self._store.held.values():
-            if held.via != NOBODY:
-                batch = batches.setdefault((held.via, held.round, held.target), [0, 0])
-                batch[0] += 1
-                batch[1] += len(held.data) // (REPAIR_SHARE if held.target else 1)
-        price = (2 * route.timing.slot + HOST_DELAY) / route.timing.frame * FULL_PACKET * tuning.poll_price
-        wanted = []
-        for at in asked:
-            waste, back = 0.0, min(SUREST, hear[at][me])
-            for (via, round_, target), (count, size) in batches.items():
-                if self._rounds.covered[at] < round_ and target in (0, at) and (chance := route.carry[via][at]):
-                    # Had it received anything it would have spoken, so its silence is evidence too.
-                    nothing = (1 - chance) ** count
-                    waste += size * chance * (1 - back) / ((1 - back) * (1 - nothing) + nothing)
-            reach = hear[me][at] * back
-            if at != next_hop:  # which answers for it, if it has heard it
-                reach = max(reach, hear[me][next_hop] * hear[next_hop][me] * hear[at][next_hop] / 2)
-            if waste * reach > price or (at == next_hop and waste > NEXT_HOP_WASTE * price):
-                wanted.append(at)
-        return wanted
-
-    def _has_polled_enough(self, now: float) -> bool:
-        """In a fade, polls can take longer than sending everything again would, on air that nobody else wants."""
-        if self._route.automatic or self._link.rivals(self._id, now):
-            return False
-        return now - self._polling_since > self._route.timing.frame * (ROUND_FRAMES + len(self._store.held))
-
-    def sent(self, ticket: QueuedFrame) -> None:
-        self._ticket = ticket
-
-    def ended(self, now: float) -> None:
-        self.expect(self._route.listeners(self._route.me, self._rounds.policy.thorough), now)
-
-    def polled(self, wanted: list[int], ticket: QueuedFrame, now: float) -> None:
-        if not self._polls:
-            self._polling_since = now
-        self._polls, self._ticket = self._polls + 1, ticket
-        self.expect(wanted, now)
-
-    def round_began(self) -> None:
-        self._polls = 0
-
-    def expect(self, positions: list[int], now: float) -> None:
-        """A round or a poll has ended, and these positions should answer."""
-        route, timing = self._route, self._route.timing
-        self._awaited = sum(1 << at for at in positions)
-        copies = SPARING_SLOTS if self._rounds.policy.sparing else route.copies[route.next_hop]
-        wait = timing.slot * (len(positions) + copies - SLOT_SLACK) + HOST_DELAY
-        if not self._rounds.policy.thorough:
-            # The answer may be the packet itself, sent on, and may have to wait for somebody's long frame.
-            frames = BEHIND_LONG + (len(positions) > 1) * self._tuning.busy_wait
-            wait += timing.slot + (frames * timing.frame if self._link.busy(now) else 0.0)
-        elif (
-            timing.fast
-            and (self._rounds.policy.overlaps or not route.automatic)
-            and len(self._store.held) > FEW_PACKETS
-            and not self.misses
-        ):
-            wait = max(wait, BUSY_HOST_DELAY)
-        if route.automatic and self._rounds.policy.thorough:  # statuses may be most of a report
-            wait += timing.slot * len(self._store.held) / STATUSES_A_SLOT
+    def asked(self, frame: QueuedFrame, awaited: int, now: float) -> None:
+        """This frame has a poll, or ends a batch. `awaited` is a mask of the positions that should answer."""
         if not self.misses:
             self._missing_since = now
-        wait += self._link.unseen_wait(self.misses / route.tries)
-        most = LOST_WAIT if self.next_hop_is_lost(now) else max(MOST_WAIT, 2 * timing.frame)
-        if most < LOST_WAIT and route.tries > WEAK_TRIES and not route.automatic:
-            most = WEAK_WAIT
-        grown = wait * math.pow(WAIT_GROWTH, min(30.0, self.misses - route.tries))
-        self._wait = max(wait, min(most, grown)) + self._link.lag(now)
+        route, radio = self._route, self._radio
+        wait = radio.round_trip(route.next_label, route.lane).timeout
+        if self.next_hop_is_lost(now):
+            wait = LOST_WAIT
+        elif self.misses > PATIENT * route.tries:  # at random, or two hidden talkers would collide again and again
+            grown = wait * math.pow(WAIT_GROWTH, min(30.0, self.misses - PATIENT * route.tries))
+            wait += radio.rng.random() * min(
+                grown, max(MOST_URGENT_WAIT if route.lane else MOST_WAIT, 2 * radio.turns.frame)
+            )
+        if not radio.pacer.echoes:  # the question may still be in the driver
+            wait += radio.turns.frame * (UNSEEN + radio.turns.streams - 1) * min(MOST_UNSEEN, self.misses)
+        self._question, self._wait, self.polls = frame, wait, False
+        self._awaited, self._answered = awaited, False
+        self._questions.append(frame)
         self.misses += 1
 
-    def heard_ahead(self, position: int, now: float) -> None:
-        if self._route.automatic and self._rounds.covered[position] >= self._rounds.number:
-            # Those further on have had their slots, so only nearer ones can still answer.
-            self._awaited &= (1 << position) - 1
-            self._wait = min(self._wait, now - self._ticket.end + self._route.timing.slot * self._awaited.bit_count())
-        self.misses, self._heard_ahead, self.asking = 0, now, False
-
     def ask(self, asking: bool) -> None:
-        self.asking = asking
+        """Have the next hop polled for news of the packets that have left here, or no longer."""
+        self.polls = asking and self._question is None
 
-    def pass_poll_on(self, asker: int, now: float) -> None:
-        """A node that holds nothing polls to learn of arrivals. If this one has no fresh news, it asks in turn."""
-        me, have = self._route.me, self._holders.have
-        if me < self._route.last and now - self._heard_ahead > LAZY and have[me + 1] & ~have[-1]:
-            self.asking |= not self._holders.backlog(asker) and not self._store.held
+    def expire(self, now: float) -> bool:
+        """The wait is over. Poll, or send again where that costs as little, others have answered or polls have failed.
+
+        Returns whether the next hop is taken for lost.
+        """
+        route, store = self._route, self._store
+        self._question, self._poll_count = None, self._poll_count + 1
+        silent = self._awaited >> route.next_hop & 1
+        for at in range(route.me + 1, route.last + 1) if not self._answered else ():
+            if self._awaited >> at & 1:
+                self._radio.unanswered(route.labels[at], now)
+        waiting = [(frame, held) for frame, held in self._sent if held.sequence in store.held]
+        size, turns = sum(len(held.data) for _, held in waiting), self._radio.turns
+        # Over a weak link, polls can take longer than sending everything again would.
+        worth_it = size >= LONG_FRAME and now - waiting[0][0].end < turns.frame * turns.streams * (
+            POLL_FRAMES + 2 * len(waiting)
+        )
+        if silent and worth_it and self._poll_count <= (1 if self._answered else POLLS * route.tries):
+            self.polls = True
+        else:
+            self._release_all()
+        return self.next_hop_is_lost(now)
+
+    def reported(self, position: int, counter: int, final: bool, now: float) -> None:
+        """A forwarder has reported; `final` unless it expects more of the batch.
+
+        `counter` is that of the latest frame that it has heard from here, or -1.
+        """
+        route, questions = self._route, self._questions
+        round_trip = self._radio.round_trip(route.next_label, route.lane)
+        # A reading cannot name a batch's last frames if they were lost. So its age also shows what a report knows of.
+        question, known_until = self._question, now
+        if route.audience.gives_readings:
+            timed_well = final and question is not None and self._radio.pacer.echoes
+            known_until = now - round_trip.smoothed * (1 if counter >= 0 else 2) if timed_well else -math.inf
+        answers = question is not None and _is_known(question, counter, known_until)
+        if position == route.next_hop:
+            self.heard = True
+            self._judge(counter, known_until)
+        timed = None
+        while questions and 0 <= questions[0].counter <= counter:
+            timed = questions.popleft()
+        if timed is not None and self._radio.has_heard(route.labels[position], timed):
+            round_trip.note(now - timed.end)
+        if answers or counter >= 0:
+            self._radio.answered(route.labels[position])
+            self.misses, self._missing_since = min(self.misses, 1), now
+        if question is not None and answers:
+            # Those further on report first, so only nearer ones can still answer.
+            self._awaited, self._answered, self.misses = self._awaited & (1 << position) - 1, True, 0
+            if self._awaited:
+                self._wait = max(0.0, now - question.end) + round_trip.timeout
+            else:
+                self._question, self._poll_count = None, 0
+                self._release_all()
+        elif self.polls and position == route.next_hop and not self._sent:  # the answer has come just in time
+            self.polls, self.misses = False, 0
+            self._release_all()
+
+    def _judge(self, counter: int, known_until: float) -> None:
+        """Damaged packets are repaired at once. So are lost ones, unless another forwarder may have them."""
+        route, store, sent = self._route, self._store, self._sent
+        while sent and _is_known(sent[0][0], counter, known_until):
+            frame, held = sent.popleft()
+            missing = held.sequence in store.held and route.next_hop not in store.statuses.get(held.sequence, ())
+            self._radio.infer_fate(route.next_label, frame, not missing)
+            if missing and self.listeners & ~(1 << route.next_hop):
+                self._elsewhere.append(held)
+            else:
+                store.release(held)
+
+    def settle(self) -> None:
+        """Stop waiting once all that was sent is known to have moved on, whoever has said so."""
+        if not self._store.held and (self._sent or self._elsewhere):
+            self._sent.clear()
+            self._elsewhere.clear()
+            self._question, self.polls, self.misses, self.listeners = None, False, 0, 0
+
+    def _release_all(self) -> None:
+        for held in [*self._elsewhere, *[held for _, held in self._sent]]:
+            self._store.release(held)
+        self._sent.clear()
+        self._elsewhere.clear()
+        self.listeners = 0
+
+
+def _is_known(frame: QueuedFrame, counter: int, known_until: float) -> bool:
+    return 0 <= frame.counter <= counter or (not frame.pending and frame.end <= known_until)

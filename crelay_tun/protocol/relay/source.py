@@ -11,12 +11,10 @@ from dataclasses import dataclass, field
 from typing import Final
 
 from crelay_tun.protocol.format.constants import MAX_FORWARDERS, MAX_PACKET, SEQUENCES, SPAN, TAG_BYTES
-from crelay_tun.protocol.phy import FULL_PACKET, PACKET_OVERHEAD
+from crelay_tun.protocol.phy import FULL_PACKET, PACKET_OVERHEAD, SEALED_PACKET
 from crelay_tun.protocol.radio.transmitter import Transmitter
-from crelay_tun.protocol.relay.policy import OVERLAP_ROUND
 from crelay_tun.protocol.relay.quota import Quota
 from crelay_tun.protocol.relay.receiver import identity
-from crelay_tun.protocol.relay.store import NOBODY
 from crelay_tun.protocol.relay.stream import Stream
 from crelay_tun.protocol.report import Counters
 from crelay_tun.protocol.routing import forwarders
@@ -35,6 +33,17 @@ SLOWER: Final = 5  # times their air time that packets may take, since others sh
 HOLE: Final = 3  # times as long, for one packet that stays missing while others arrive
 MOST_RESTARTS: Final = 3  # new streams for one packet
 FIRST_WINDOW: Final = 6  # packets on a stream that replaces a failed one: a full round is long in crossing each hop
+QUANTUM_SECONDS: Final = 0.4  # of air along its path, for the packets that a lone flow lets in at each turn
+LONE_QUANTUM: Final = 24  # packets, at least: over a slow link, a smaller batch spends its time on reports
+SHARE_SECONDS: Final = 0.15  # for which a flow may make up for air that it has not had
+LEAST_QUANTUM: Final = 6  # packets, however many flows share the air
+CAMERA_SECONDS: Final = 0.02  # in place of all that, so that a picture waits for no long batch
+LEAST_BATCH: Final = 0.5  # of a quantum: a trickle of smaller batches would spend the air on reports
+ONE_HOP_WINDOW: Final = 3.5  # quanta that may be under way over one hop, where a turn need not wait for a report
+WINDOW: Final = 1.3  # and over several, where a larger window only spreads a batch out along the path
+MOST_WINDOW: Final = 224  # packets
+AHEAD: Final = 2.0  # windows that the source may run ahead of its oldest undelivered packet
+SWITCH_GAIN: Final = 0.06  # share of the air that other forwarders must save: costs rest on signals, which wander
 SWITCH_GAP: Final = 2.0  # seconds between moves to a better path
 CLEAR_GAIN: Final = 0.25  # share of the air saved, from which a move does not wait for that
 ROUTE_WAIT: Final = 5.0  # seconds for which packets under way wait for a lost route to come back
@@ -67,8 +76,10 @@ class Feed:
     retired: bool = False  # new packets go by other links
     shared: bool = False  # or by others as well
     cost: float = 0.0  # seconds in which a full packet should arrive
-    window: int = 0  # packets
-    short_window: int = 0  # beside a camera
+    rivals: int = 0  # other streams that share the air
+    share_from: float = -math.inf  # when it will have had no more than an equal share of the air
+    turn: int = -1  # the number of the turn in which it last let packets in
+    let_in: int = 0  # packets, in that turn
     version: int = -1
     switched: float = -math.inf
     used: float = 0.0
@@ -88,14 +99,15 @@ class Sources:
         settings: Settings,
         mesh: Router,
         switch: Switch,
-        link: Transmitter,
+        radio: Transmitter,
         quota: Quota,
         counters: Counters,
         open_stream: Callable[[int, tuple[int, ...], int, int, float], Stream],
         drop_stream: Callable[[Stream], None],
     ) -> None:
         self.flows: dict[Flow, Feed] = {}
-        self._mesh, self._switch, self._link, self._counters = mesh, switch, link, counters
+        self.due = math.inf  # when a flow that `offers` left out may have its turn
+        self._mesh, self._switch, self._radio, self._counters = mesh, switch, radio, counters
         self._quota, self._open, self._drop = quota, open_stream, drop_stream
         self._retrying: set[Flow] = set()
         self._offering: dict[bytes, Feed] = {}  # by stream, as of the latest offers
@@ -107,9 +119,10 @@ class Sources:
     def offers(self, now: float) -> dict[bytes, int]:
         """By stream: how many packets could be let in now."""
         found: dict[bytes, int] = {}
+        self.due = math.inf
         if self._offering:
             self._offering = {}
-        keys = self._switch.waiting(self._link.index)
+        keys = self._switch.waiting(self._radio.index)
         if not keys and not len(self._retrying):
             return found
         for key in {*keys, *self._retrying} if self._retrying else keys:
@@ -125,38 +138,37 @@ class Sources:
                     continue
             if flow.retired:
                 continue
+            if flow.rivals and now < (when := min(flow.share_from, self._radio.idle_at)):
+                self.due = min(self.due, when)  # it has had its share of the air, and others are using theirs
+                continue
             opened = flow.streams[-1]
-            stream, holders, route, window, tuning = (
-                opened.stream,
-                opened.holders,
-                opened.route,
-                flow.window,
-                self._tuning,
-            )
-            if not flow.lane and (rivals := self._link.rivals(stream.id, now) - len(flow.streams) + 1) > 0:
-                window = max(tuning.least_crowded_window, round(window / (1 + rivals) ** tuning.crowd_power))
-            elif not flow.lane and self._switch.has_camera(key, now):  # among rivals it would starve
-                window = flow.short_window
-            span = min(SPAN, round(tuning.span * flow.window))
+            stream, holders, turns = opened.stream, opened.holders, self._radio.turns
+            quantum = self._quantum(flow, now)
+            window = min(MOST_WINDOW, round((ONE_HOP_WINDOW if len(stream.labels) == 2 else WINDOW) * quantum))
+            span = min(SPAN, round(AHEAD * window))
             if opened.replaces:  # and nothing new goes before a straggler, for which the destination holds up the rest
                 span = min(span, FIRST_WINDOW + holders.base // 2)
                 window = min(window, span)
             room = window - flow.under_way
             if flow.shared:
-                self._switch.note_load(key, self._link.index, flow.under_way)
-            backlog = self._switch.share(key, self._link.index) if flow.shared else self._switch.backlog(key)
+                self._switch.note_load(key, self._radio.index, flow.under_way)
+            backlog = self._switch.share(key, self._radio.index) if flow.shared else self._switch.backlog(key)
             if flow.shared and not backlog and not flow.again:
                 continue
             wanted = min(backlog + len(flow.again), SEQUENCES - opened.sequence)
             count = min(room, max(1, wanted), holders.base + span - opened.sequence)
-            batch = (window + 1) // 2
-            if route.usual.overlaps:
-                batch = min(batch, OVERLAP_ROUND)
-                count = min(count, batch)
-            # A trickle of small batches would spend the air on feedback.
-            if count > 0 and (count >= wanted or count >= batch or stream.holding or flow.lane):
+            if not flow.lane:  # the rest stay in the fair queue, where they can still be overtaken or dropped
+                count = min(count, quantum - max(len(stream.store.ready), flow.let_in * (flow.turn == turns.number)))
+            if count > 0 and (count >= wanted or count >= quantum * LEAST_BATCH or stream.store.ready or flow.lane):
                 found[stream.id], self._offering[stream.id] = count, flow
         return found
+
+    def _quantum(self, flow: Feed, now: float) -> int:
+        """The packets that a flow may let in at each turn. All get the same air time, over their paths."""
+        if not flow.lane and self._switch.has_camera(flow.key, now):
+            return max(LEAST_QUANTUM, round(CAMERA_SECONDS / flow.cost))
+        alone = max(LONE_QUANTUM, QUANTUM_SECONDS / flow.cost)
+        return max(LEAST_QUANTUM, min(MOST_WINDOW // 2, round(alone / (1 + flow.rivals))))
 
     def admit(self, stream: Stream, count: int, now: float) -> None:
         flow, holders = self._offering[stream.id], stream.holders
@@ -166,8 +178,10 @@ class Sources:
             return
         self._forget_arrived(flow, opened, now)
         if not opened.sent:
-            opened.arrived_at = opened.base_at = opened.asked_at = self._link.free_air(now)
-        flow.used = now
+            opened.arrived_at = opened.base_at = opened.asked_at = self._radio.free_air(now)
+        turn = self._radio.turns.number
+        flow.used, flow.turn, flow.let_in = now, turn, count + (flow.let_in if flow.turn == turn else 0)
+        size = 0
         for _ in range(count):
             sealed, restarts = flow.again.popleft() if flow.again else (self._switch.take(flow.key, now), 0)
             if sealed is None:
@@ -177,10 +191,14 @@ class Sources:
                 continue
             opened.sent[opened.sequence] = sealed, restarts
             tag = self._key.packet_tag(identity(stream, opened.sequence), sealed)
-            stream.obtain(opened.sequence, sealed + tag, NOBODY, now)
+            stream.obtain(opened.sequence, sealed + tag, -1, now)
             opened.sequence += 1
+            size += len(sealed)
+        if not flow.lane:
+            since = max(min(flow.share_from, now), now - SHARE_SECONDS)
+            flow.share_from = since + size / SEALED_PACKET * flow.cost * (1 + flow.rivals)
         if flow.shared:
-            self._switch.note_load(flow.key, self._link.index, flow.under_way)
+            self._switch.note_load(flow.key, self._radio.index, flow.under_way)
         if not flow.again:
             self._retrying.discard(flow.key)
 
@@ -188,6 +206,7 @@ class Sources:
         for key, flow in sorted(self.flows.items(), key=lambda entry: entry[1].version):  # stalest first
             if flow.version != self._mesh.version and self._route(key, now) is None:
                 continue
+            flow.rivals = self._radio.turns.rivals([opened.stream.id for opened in flow.streams], now)
             for opened in list(flow.streams):
                 self._watch(flow, opened, now)
             if flow.retired:
@@ -213,19 +232,21 @@ class Sources:
         if holders.arrived > opened.arrived:
             opened.sent = {number: sent for number, sent in opened.sent.items() if not holders.is_at(number, -1)}
             opened.arrived = holders.arrived
-            opened.asked_at = opened.arrived_at = self._link.free_air(now)
+            opened.asked_at = opened.arrived_at = self._radio.free_air(now)
             self._mesh.set_stalled(flow.peer, False)
             if holders.base > opened.base:
                 opened.base, opened.base_at = holders.base, opened.arrived_at
 
     def _watch(self, flow: Feed, opened: _Opened, now: float) -> None:
-        stream, route, clock = opened.stream, opened.route, self._link.free_air(now)
+        stream, route, clock = opened.stream, opened.route, self._radio.free_air(now)
         self._forget_arrived(flow, opened, now)
         if not opened.sent:
-            if opened is not flow.streams[-1]:
+            if opened is not flow.streams[-1] or opened.holders.end > opened.sequence:
                 self._close(flow, opened)
             return
-        if opened is not flow.streams[-1] and stream.unheard:  # it keeps the window shut, and there is a better way
+        if (
+            opened is not flow.streams[-1] and stream.sender.unheard
+        ):  # it keeps the window shut, and there is a better way
             self._close(flow, opened)
             return
         size = sum(len(sealed) + PACKET_OVERHEAD for sealed, _ in opened.sent.values())
@@ -236,15 +257,15 @@ class Sources:
         if clock - opened.arrived_at > limit or clock - opened.base_at > HOLE * limit:
             self._mesh.set_stalled(flow.peer, clock - opened.arrived_at > limit)
             self._close(flow, opened)
-        elif clock - opened.asked_at > ask_after and not stream.holding:
-            stream.ask()
+        elif clock - opened.asked_at > ask_after and not stream.store.held:
+            stream.sender.ask(True)
             opened.asked_at = clock
 
     def _route(self, key: Flow, now: float) -> Feed | None:
         """The flow, with a stream along forwarders that are good now, or were lately; None if it cannot be had."""
         mesh, (_, peer, lane) = self._mesh, key
         member, flow, legs = mesh.members.get(peer), self.flows.get(key), self._switch.legs(key)
-        leg = legs.get(self._link.index)
+        leg = legs.get(self._radio.index)
         if flow is not None and member is None:
             for opened in list(flow.streams):
                 self._close(flow, opened)
@@ -262,13 +283,13 @@ class Sources:
         if leg is None:
             self._give_back(flow, now)
         else:
-            self._size(flow, leg)
+            flow.cost = max(leg.cost, mesh.cost(peer))
             self._follow(flow, leg, cost, now)
         return flow
 
     def _prune(self, flow: Feed) -> float:
         """Give up the streams that can no longer deliver. Returns the cost of the one that takes new packets."""
-        graph, cost = self._mesh.channel(self._link.index).graph, math.inf
+        graph, cost = self._mesh.channel(self._radio.index).graph, math.inf
         for opened in list(flow.streams):
             route, labels = opened.route, opened.labels
             intact = opened.boots == self._boots(labels)
@@ -277,27 +298,17 @@ class Sources:
                 self._close(flow, opened)
         return cost
 
-    def _size(self, flow: Feed, leg: Leg) -> None:
-        tuning, automatic = self._tuning, self._link.automatic
-        flow.cost = max(leg.cost, self._mesh.cost(flow.peer))
-        seconds = tuning.automatic_window_seconds if automatic else tuning.window_seconds
-        least = tuning.automatic_least_window if automatic else tuning.least_window
-        flow.window = max(least, min(tuning.most_window, round(seconds / flow.cost)))
-        short = round(tuning.camera_window_seconds / flow.cost)
-        flow.short_window = min(flow.window, max(tuning.least_camera_window, short))
-
     def _follow(self, flow: Feed, leg: Leg, cost: float, now: float) -> None:
         """Open a new stream, if the present one is spent or there are better forwarders."""
-        tuning, trail, port = self._tuning, flow.key[0], self._link.index
+        tuning, trail, port = self._tuning, flow.key[0], self._radio.index
         best = self._mesh.forwarders(port, leg, now)
         if not set(best).isdisjoint(trail + leg.rest) or len(trail + best + leg.rest) > MAX_FORWARDERS:
             best = leg.nodes  # a helper has a part in another leg, or there is no room to name it
         if cost < math.inf and (latest := flow.streams[-1]).sequence < SEQUENCES:
             gain = 1 - forwarders.total(self._mesh.channel(port).graph, best, tuning) / cost
-            least_gain = tuning.automatic_switch_gain if self._link.automatic else tuning.switch_gain
             route = latest.route
             same_end = latest.labels[route.last] == best[-1]
-            if same_end and (gain <= least_gain or (gain < CLEAR_GAIN and now - flow.switched <= SWITCH_GAP)):
+            if same_end and (gain <= SWITCH_GAIN or (gain < CLEAR_GAIN and now - flow.switched <= SWITCH_GAP)):
                 return
         if len(flow.streams) >= MOST_STREAMS:
             self._close(flow, flow.streams[0])
@@ -308,7 +319,7 @@ class Sources:
 
     def _make_room(self) -> bool:
         """Forget the longest idle flow, if the table is full."""
-        waiting = self._switch.waiting(self._link.index)
+        waiting = self._switch.waiting(self._radio.index)
         if len(self.flows) >= MAX_FLOWS and (idle := [f for k, f in self.flows.items() if f.idle and k not in waiting]):
             self._end(min(idle, key=lambda flow: flow.used))
         return len(self.flows) < MAX_FLOWS
@@ -337,5 +348,5 @@ class Sources:
             self._counters.dropped["path_failed"] += len(flow.again)
         self._retrying.discard(flow.key)
         self._mesh.set_stalled(flow.peer, False)
-        self._switch.note_load(flow.key, self._link.index, 0)
+        self._switch.note_load(flow.key, self._radio.index, 0)
         del self.flows[flow.key]

@@ -15,6 +15,9 @@ from crelay_tun.protocol.tuning import Tuning
 
 MOST_CANDIDATES: Final = 40  # helpers looked at for one path
 HOP_FEEDBACK: Final = 4  # times a batch's feedback: the next hop is also polled, and sent the repairs
+REPORTS: Final = 0.15  # exchanges of short frames for each packet of a batch
+DEPENDABLE: Final = 0.7  # of the best forwarder's receiving ratio: a next hop should get most of what is sent
+UNDEPENDABLE: Final = 10  # packets' air that is charged for one that does not
 UNKNOWN: Final = RateOption(1.0, {})
 
 
@@ -23,6 +26,9 @@ def _cost(graph: Graph, node: int, ahead: Sequence[tuple[int, float]], tuning: T
     hear = graph.hear[node]
     near = [each for each in ahead[-REACH if tuning.overhearing else -1 :] if each[1] < math.inf and each[0] in hear]
     best, chosen = math.inf, graph.slowest[node]
+    each = [graph.exchange(node, other) for other, _ in near]
+    # Links seldom fade together, so two are better than either.
+    exchange = 1 / math.sqrt(sum(1 / (seconds * seconds) for seconds in each)) if each and all(each) else 0.0
     for option in graph.options[node] if near else ():
         missed, onward, feedback = 1.0, 0.0, 0.0
         for other, cost in near:
@@ -32,6 +38,7 @@ def _cost(graph: Graph, node: int, ahead: Sequence[tuple[int, float]], tuning: T
                 feedback = max(feedback, graph.feedback(node, other))
         if feedback:
             cost = (option.seconds + onward) / (1 - missed) + option.seconds * tuning.feedback_cost / feedback
+            cost += REPORTS * exchange
             if cost < best:
                 best, chosen = cost, option
     return best, chosen
@@ -104,17 +111,22 @@ def choose(graph: Graph, path: Sequence[int], tuning: Tuning) -> Generator[int, 
     return tuple(order if keep else path)
 
 
-def next_hops(graph: Graph, order: Sequence[int], tuning: Tuning) -> list[int]:
-    """For each position in the list, its next hop: the next position on the cheapest chain of two-way links."""
+def next_hops(graph: Graph, order: Sequence[int], options: list[RateOption], tuning: Tuning) -> list[int]:
+    """For each position in the list, its next hop: the next position on the cheapest chain of two-way links.
+
+    Reports and urgent packets follow that chain, so each link is also priced for short frames in a fade.
+    """
     last = len(order) - 1
     hops, distance = [*range(1, last + 1), last], [math.inf] * last + [0.0]
     for at in range(last - 1, -1, -1):
-        node = order[at]
+        node, carry = order[at], options[at].carry
+        usual = DEPENDABLE * max(carry.get(other, 0.0) for other in order[at + 1 :])
         for to in range(at + 1, min(last, at + (REACH if tuning.overhearing else 1)) + 1):
             if node in graph.hear and order[to] in graph.hear and (feedback := graph.feedback(node, order[to])):
                 option = graph.best(node, order[to])
                 sends = 1 / option.carry[order[to]] + HOP_FEEDBACK * tuning.feedback_cost / feedback
-                through = distance[to] + sends * option.seconds
+                through = distance[to] + sends * option.seconds + graph.exchange(node, order[to])
+                through += UNDEPENDABLE * option.seconds * (carry.get(order[to], 0.0) < usual)
                 if through < distance[at]:
                     hops[at], distance[at] = to, through
     return hops

@@ -9,6 +9,11 @@ from crelay_tun.protocol.rates import curves
 from crelay_tun.protocol.rates.outbound_signal import CAUTION_DB
 from crelay_tun.protocol.view import Reception
 
+FADE: Final = 1.0  # standard deviations below its mean, at which a link is priced for short frames
+FADE_SPREAD: Final = 2.0  # dB, by which a sender then misjudges it
+SHORT_FRAME: Final = 200  # bytes
+MOST_EXCHANGE: Final = 0.006  # seconds; beyond it, the hellos that are lost set the price
+RECIPROCAL: Final = 0.3  # weight of the way back in a signal: the two ways differ less than their readings do
 USEFUL: Final = 0.02  # receiving ratio below which a rate does not count as reaching a node
 EXPLAINED: Final = 0.8  # a link that passes this share of the hellos that its signal predicts has no other loss
 
@@ -29,6 +34,7 @@ class Graph:
         self.slowest: dict[int, RateOption] = {}  # as the link state's first fields say, which every release reads
         self.options: dict[int, list[RateOption]] = {}  # the rates worth considering
         self.hear: dict[int, dict[int, float]] = {}  # the chance that a short frame arrives
+        self.short: dict[int, dict[int, float]] = {}  # seconds for such a frame in a fade, where rates are chosen
         self._best: dict[int, dict[int, RateOption]] = {}
 
     def add_node(self, node: int, seconds: float = 1.0, per_byte: float = 0.0) -> None:
@@ -60,11 +66,16 @@ class Graph:
         each = [RateOption(rate.packet_seconds(state.max_body), {}, rate) for rate in rates]
         floor = rates.index(curves.slowest(rates))
         best = self._best[a] = {}
+        self.short[a] = {}
         for b, plain in slowest.carry.items():
             if (signal := _signal(states[b].links[a], state.links.get(b))) is None:
                 each[floor].carry[b] = plain
             else:
                 trouble = min(1.0, self.hear[a][b] / EXPLAINED / max(USEFUL, short.worths(*signal)[floor]))
+                faded = short.worths(signal[0] - FADE * signal[1], FADE_SPREAD)
+                self.short[a][b] = min(
+                    rate.turn(SHORT_FRAME) / max(USEFUL, worth) for rate, worth in zip(rates, faded, strict=True)
+                )
                 for option, worth in zip(each, long.worths(*signal), strict=True):
                     if worth * trouble > USEFUL or option is each[floor]:
                         option.carry[b] = max(USEFUL, worth * trouble)
@@ -80,6 +91,10 @@ class Graph:
             seen.update(found)
             edge += found
         return goal in seen
+
+    def exchange(self, a: int, b: int) -> float:
+        """The air time of a short frame each way, in a fade; 0 where it does not depend on the signal."""
+        return min(MOST_EXCHANGE, self.short.get(a, {}).get(b, 0.0) + self.short.get(b, {}).get(a, 0.0))
 
     def feedback(self, a: int, b: int) -> float:
         """The chance that a's poll and b's answer both arrive; 0 unless the link works both ways."""
@@ -111,5 +126,6 @@ def read_channel(states: dict[int, LinkState]) -> Generator[None, None, Graph]:
 def _signal(there: Reception, back: Reception | None) -> tuple[float, float] | None:
     """Mean and spread in dB. A node of release 0.1 reports neither, so the reverse link's are used."""
     if there.snr is not None:
-        return there.snr, there.fading
+        other = back.snr if back and back.snr is not None else there.snr
+        return there.snr + RECIPROCAL * (other - there.snr), there.fading
     return (back.snr - CAUTION_DB, back.fading) if back and back.snr is not None else None

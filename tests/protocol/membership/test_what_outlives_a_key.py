@@ -94,7 +94,9 @@ def test_a_key_request_that_is_replayed_to_one_radio_is_still_answered_on_anothe
     air = KeyedAir("h-s", "h-x", channels={"h": "12"})
     news = air.revoke("x", at="h")
     own, membership = air.invitations["s"], air.nodes["h"].membership
-    asker = key_exchange.KeyExchange(None, None, 0.0, air.rng, air.rng.randbytes)
+    asker = key_exchange.KeyExchange(
+        air.nodes["s"].membership._exchange._roster, print, 0.0, air.rng, air.rng.randbytes
+    )
     request = asker.due_messages(own.knowing(replace(news, secret=own.news.secret)), False, 1.0, 0.0)[1]
     answered = []
     for radio in (0, 0, 1):

@@ -10,7 +10,6 @@ from crelay_tun.lab.sim.bounds import Flow
 from crelay_tun.lab.sim.crelay import Simulation
 from crelay_tun.lab.sim.network import Conditions
 from crelay_tun.lab.sim.traffic import udp
-from crelay_tun.protocol.radio.driver_delay import DriverDelay
 from crelay_tun.protocol.radio.pacer import Pacer, QueuedFrame
 from tests.protocol.harness import Air
 
@@ -21,7 +20,7 @@ CHAIN = shapes.line(4, ChannelLink(0.3, 0.3))
 def send(pacer, number, now, seconds=FRAME):
     ticket, frame = QueuedFrame(math.inf), number.to_bytes(8) * 8
     pacer.free_at(now, False)
-    pacer.send(ticket, frame, seconds, seconds, now)
+    pacer.send(ticket, frame, seconds, seconds, number, now)
     return ticket, frame
 
 
@@ -82,14 +81,25 @@ def test_polls_handed_over_during_another_frame_are_known_to_follow_it():
     assert [ticket.end for ticket in during] == pytest.approx([FRAME + POLL, FRAME + 2 * POLL])
 
 
-def test_copies_of_a_late_report_add_to_the_lag_once_and_an_answer_shrinks_it():
-    lag = DriverDelay(FRAME)
-    lag.sent(True, 0.0)
-    for _ in range(4):
-        lag.heard_late(0.0)
-    assert lag.seconds(0.0) == pytest.approx(FRAME)
-    lag.drained(0.0)
-    assert lag.seconds(0.0) == pytest.approx(FRAME / 2)
+def test_frames_that_a_neighbour_has_yet_to_hear_are_taken_to_be_waiting():
+    pacer = Pacer()
+    tickets = [send(pacer, number, number * FRAME)[0] for number in range(4)]
+    assert pacer.free_at(4 * FRAME, False) < 4 * FRAME
+    pacer.retime(tickets[1:], 2 * FRAME, 4 * FRAME)  # too many to believe
+    assert pacer.starts(4 * FRAME) == pytest.approx(4 * FRAME)
+    pacer.retime(tickets[1:], 4 * FRAME, 4 * FRAME)
+    assert pacer.starts(4 * FRAME) == pytest.approx(7 * FRAME)
+
+
+def test_a_driver_that_holds_frames_on_their_way_is_given_them_earlier():
+    prompt, slow = Pacer(), Pacer()
+    leads = []
+    for pacer, delay in (prompt, 0.0), (slow, 0.004):
+        for number in range(40):
+            pacer.echoed(send(pacer, number, number)[1], number + FRAME + delay)
+        ticket, _ = send(pacer, 40, 40.0)
+        leads.append(ticket.end - pacer.free_at(40.0, False))
+    assert leads[1] - leads[0] == pytest.approx(0.004, abs=0.0005)
 
 
 def goodput(**quirk):

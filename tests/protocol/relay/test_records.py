@@ -7,9 +7,7 @@ import pytest
 from crelay_tun.coding.blocks import cut, segment_size
 from crelay_tun.protocol.format.sections import PacketHeader
 from crelay_tun.protocol.relay.record import Record
-from crelay_tun.protocol.relay.repair import preemptive_rows, smallest_segment
-from crelay_tun.protocol.tuning import Tuning
-from crelay_tun.protocol.view import Reception
+from crelay_tun.protocol.relay.repair import smallest_segment
 
 
 def give(record, packet, start, end, errors=0, bad=(), mask=0, block=150):
@@ -97,9 +95,3 @@ def test_the_search_finds_the_smallest_segment(held, expected):
 
 def test_the_search_allows_for_errors_in_the_repair():
     assert smallest_segment(140, [(0, 140, 9)], error_ratio=0.05) == (140, 160)
-
-
-def test_preemptive_parity_covers_two_to_five_percent_where_damage_is_common():
-    sent = [preemptive_rows(1500, Reception(0, 0.9, error, 0), False, Tuning()) for error in (0.001, 0.04, 0.2)]
-    assert sent == [6, 12, 16]
-    assert preemptive_rows(1500, Reception(0.3, 0.05, 0.004, 0.3), False, Tuning()) == 0

@@ -3,8 +3,8 @@
 import pytest
 
 from crelay_tun.coding.amps import FLOOR
-from crelay_tun.protocol.relay.policy import OVERLAP_ROUND
-from crelay_tun.protocol.tuning import Tuning
+from crelay_tun.protocol.relay.repair import SPARE_ROWS
+from crelay_tun.protocol.relay.reports import REPORT_EVERY
 from tests.protocol.harness import Air, with_fcs
 
 
@@ -49,7 +49,8 @@ def test_a_damaged_packet_gets_only_the_parity_that_its_status_asks_for():
     data, repair = air.segments("a")
     [(_, [(start, end, errors)])] = next(sent.statuses for sent in air.log if sent.statuses)
     assert (start, end) == (0, data.end)
-    assert (repair.start, repair.end) == (data.end, data.end + 2 * errors)
+    assert repair.start == data.end
+    assert 0 <= repair.end - (data.end + 2 * errors + SPARE_ROWS) <= 1  # the repair may be damaged too
     assert air.delivered["b"] == packets
     assert air.nodes["b"].counters.saved_by_repair == data.size - repair.length
 
@@ -157,31 +158,32 @@ def test_a_node_off_the_path_carries_on_what_it_overheard():
 
 
 def test_state_s1_lasts_until_the_next_hop_has_reported():
-    """c has overheard, and its first two reports are lost: b asks, and never sends."""
-    air, lost = overhearing_line(), []
-
-    def fault(sent, _):
-        if sent.sender == "c" and sent.bulk and len(lost) < 2:
-            lost.append(sent)
-            return False
-        return with_fcs(sent.raw)
-
-    air.fault = fault
-    packets = air.send("a", "c", count=5)
-    air.run(1)
-    assert any(sent.polls for sent in air.log if sent.sender == "b")
-    assert not air.segments("b")
-    assert air.delivered["c"] == packets
-
-
-def test_state_s1_times_out():
+    """c has overheard, and says so before b reports or sends."""
     air = overhearing_line()
-    air.fault = lambda sent, to: False if sent.bulk and "c" in (sent.sender, to) and not air.segments("b") else None
-    packets = air.send("a", "c", count=5)
+    air.fault = lambda sent, _: with_fcs(sent.raw)
+    air.send("a", "c", count=5)
     air.run(1)
-    before = [sent for sent in air.log if sent.at < data_frames(air, "b")[0].at]
-    assert sum(sent.polls for sent in before if sent.sender == "b") >= 3
+    assert [sent.sender for sent in air.log if sent.bulk and not sent.segments][:2] == ["c", "b"]
+
+
+def test_state_s1_times_out_and_the_next_hop_says_at_once_what_it_has_overheard():
+    """c has overheard all, and its report is lost."""
+    air = overhearing_line()
+    lose = once(lambda sent, to: False if (sent.sender, to) == ("c", "b") and sent.bulk else None)
+    air.fault = lambda sent, to: with_fcs(sent.raw) if lose(sent, to) is None else False
+    packets = air.send("a", "c", count=10)
+    air.run(1)
     assert air.delivered["c"] == packets
+    assert 1 <= len(air.segments("b")) <= 3
+
+
+def test_a_silent_next_hop_is_polled_before_packets_go_again():
+    air = Air("a-b").ready("ab")
+    air.fault = lambda sent, to: False if sent.bulk and len(air.segments("a")) < 6 else None
+    packets = air.send("a", "b", count=5)
+    air.run(1)
+    assert sum(sent.polls for sent in air.log if sent.at < data_frames(air, "a")[5].at) >= 3
+    assert air.delivered["b"] == packets
 
 
 def test_state_s1_is_skipped_where_nobody_overhears():
@@ -190,22 +192,6 @@ def test_state_s1_is_skipped_where_nobody_overhears():
     air.run(1)
     story = [(sent.sender, bool(sent.segments), sent.polls) for sent in air.log if sent.bulk]
     assert story[:3] == [("a", True, False), ("b", False, False), ("b", True, False)]
-
-
-def test_an_acknowledgement_makes_the_next_hop_announce_its_empty_record():
-    """c has heard nothing of the second packet but that b has it."""
-    air = overhearing_line()
-    air.send("a", "c")
-    air.run(1)
-    air.log.clear()
-    air.fault = lambda sent, to: False if (sent.sender, to) == ("a", "c") else None
-    air.send("a", "c", count=4)
-    air.run(1)
-    before = [sent for sent in air.log if sent.bulk and sent.at < data_frames(air, "b")[0].at]
-    assert [sent.sender for sent in before[-2:]] == ["b", "c"]
-    assert before[-2].acknowledges(1, position=1, forwarders=3)
-    assert not before[-1].statuses
-    assert not before[-1].acknowledges(1, position=2, forwarders=3)
 
 
 def test_a_lost_acknowledgement_brings_a_poll_and_not_a_resend():
@@ -245,18 +231,17 @@ def test_acknowledging_a_packet_that_only_a_downstream_node_decoded():
 
 
 def test_next_hops_are_served_in_turn():
-    """Two destinations lie behind b and one behind c, yet c gets every other turn."""
-    air = Air("a-b", "a-c", "b-d", tuning=Tuning(turn_seconds=0.03)).ready("ab", "ac", "ad")
+    """Two destinations lie behind b and one behind c, yet c does not wait for both."""
+    air = Air("a-b", "a-c", "b-d").ready("ab", "ac", "ad")
     for goal in "bdc":
-        air.send("a", goal, count=12)
+        air.send("a", goal, count=25)
+    air.run(1.2)
+    assert all(air.delivered[goal] for goal in "bcd")
     air.run(3)
-    stream_to_c = next(sent.bulk[0].stream for sent in air.log if sent.sender == "c" and sent.bulk)
-    rounds = dict.fromkeys((s.stream, s.round) for sent in data_frames(air, "a") for s in sent.bulk if s.packets)
-    assert sum(stream == stream_to_c for stream, _ in list(rounds)[:8]) >= 3
-    assert [len(air.delivered[goal]) for goal in "bcd"] == [12, 12, 12]
+    assert [len(air.delivered[goal]) for goal in "bcd"] == [25, 25, 25]
 
 
-def test_over_one_fast_hop_a_round_goes_while_the_last_is_being_reported_on():
+def test_over_one_fast_hop_packets_go_while_earlier_ones_are_being_reported_on():
     air = Air("a-b", rates={"a": "54", "b": "54"}).ready("ab")
     air.send("a", "b", count=20)  # so that full frames are known to pass
     air.run(0.5)
@@ -266,10 +251,10 @@ def test_over_one_fast_hop_a_round_goes_while_the_last_is_being_reported_on():
     def begun():
         return len({segment.sequence for segment in air.segments("a")})
 
-    air.fault = lambda sent, _: False if sent.sender == "b" and begun() < 2 * OVERLAP_ROUND else None
+    air.fault = lambda sent, _: False if sent.sender == "b" and begun() < 2 * REPORT_EVERY else None
     packets = air.send("a", "b", count=400)
     air.run(1)
-    last = sorted({segment.sequence for segment in air.segments("a")})[2 * OVERLAP_ROUND - 1]
+    last = sorted({segment.sequence for segment in air.segments("a")})[2 * REPORT_EVERY - 1]
     end = next(sent.at for sent in air.log if any(each.sequence == last for each in sent.segments))
     assert not any(sent.polls for sent in air.log if sent.at < end)
     assert sum(segment.length for segment in air.segments("a")) == 400 * 1532

@@ -1,8 +1,6 @@
 """Small urgent packets are held up by as few frames as can be, and a fade is not spent on polls alone."""
 
-from crelay_tun.protocol.relay.repair import SMALL_ROWS, preemptive_rows
-from crelay_tun.protocol.tuning import Tuning
-from crelay_tun.protocol.view import Reception
+from crelay_tun.protocol.rates.protection import SMALL_ROWS
 from tests.protocol.harness import Air, with_fcs
 
 
@@ -41,9 +39,17 @@ def test_only_the_next_hop_answers_a_ping_that_is_sent_again():
 
 
 def test_a_small_urgent_packet_takes_parity_wherever_damage_is_not_rare():
-    some, rare = Reception(0.1, 0.2, 0.004, 0.1), Reception(0.1, 0.02, 0.001, 0.1)
-    assert preemptive_rows(116, some, True, Tuning()) == SMALL_ROWS
-    assert preemptive_rows(116, rare, True, Tuning()) == preemptive_rows(116, some, False, Tuning()) == 0
+    parity = []
+    for every in 3, 1000:
+        air = Air("a-b").ready("ab")
+        for number in range(1, 71):
+            air.fault = (lambda sent, _: sent.damaged(3) if sent.frame.data else None) if number % every == 0 else None
+            air.send("a", "b", size=84)
+            air.run(0.1)
+        header = [sent for sent in talk(air) if sent.frame.data][-1].sections[0].packets[0]
+        parity.append(header.length - header.size)
+        assert len(air.delivered["b"]) == 70
+    assert parity == [SMALL_ROWS, 0]
 
 
 def test_over_a_weak_link_polls_stay_frequent_and_give_way_to_a_resend():
@@ -53,9 +59,7 @@ def test_over_a_weak_link_polls_stay_frequent_and_give_way_to_a_resend():
     air.log.clear()
     air.fault = lambda sent, receiver: False
     air.send("a", "b", count=10)
-    air.run(0.4)
+    air.run(2)
     polls = [sent.at for sent in air.log if sent.polls]
-    again = [sent.at for sent in air.log if sent.segments and sent.at > polls[0]]
-    assert again[0] - polls[0] < 0.22
-    first = [at for at in polls if at < again[0]]
-    assert first[-1] - first[-2] < 0.012
+    assert polls[10] - polls[0] < 0.12
+    assert any(sent.segments and sent.at > polls[10] for sent in air.log)

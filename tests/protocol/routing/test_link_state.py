@@ -245,9 +245,12 @@ def floods(sim, seconds):
 
 
 def test_fading_alone_is_seldom_flooded_but_a_move_soon_is():
-    sim = Simulation(generate_terrain.pair(12.0))
-    sim.run(60)
-    assert floods(sim, 300) <= 6
+    counts = []
+    for seed in range(1, 7):  # one seed gives anything from 1 to 11
+        sim = Simulation(generate_terrain.pair(12.0), seed=seed)
+        sim.run(60)
+        counts.append(floods(sim, 300))
+    assert sum(counts) / len(counts) <= 6
     sim.medium.set_link("a", "b", SignalLink(20.0))
     sim.run(15)
     assert sim.node("a").mesh.link(sim.settings["a"].id, sim.settings["b"].id).snr > 16

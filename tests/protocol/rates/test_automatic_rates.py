@@ -96,8 +96,7 @@ def test_rates_that_a_neighbour_never_receives_are_avoided():
     deliver = net._hand_over
     legacy = {rate.mbps for rate in RATES.values() if rate.mcs is None}
     net._hand_over = lambda arrivals, mbps: deliver(arrivals, mbps) if mbps in legacy else None
-    load(net, 1.5, 1000)
-    goodput, frames = load(net, 1, 1000)
+    goodput, frames = load(net, 3, 1000, after=2)
     assert RATES[usual_rate(frames)].mcs is None
     assert goodput > 800
 
@@ -165,7 +164,11 @@ def test_no_rate_is_kept_up_for_a_further_forwarder_that_has_gone():
     near, far = OutboundSignal(heard_at(-3)), OutboundSignal(heard_at(9))
 
     def rate(*further):
-        return RateControl(ladder()).for_data([*further, (near, 1.0)], near, 2280, True, 0.0, 1.0).rate.mbps
+        return (
+            RateControl(ladder())
+            .for_data([*further, (near, 1.0)], [*range(len(further) + 1)], near, 2280, True, 0.0, 1.0)
+            .rate.mbps
+        )
 
     assert rate((far, 2.0)) > rate()
     for _ in range(12):
@@ -174,9 +177,9 @@ def test_no_rate_is_kept_up_for_a_further_forwarder_that_has_gone():
 
 
 def heard_at(db):
-    gauge = InboundSignal()
-    gauge.hear(NOISE_DBM + db, True, 0.0)
-    return gauge
+    signal = InboundSignal()
+    signal.hear(NOISE_DBM + db, True, 0.0)
+    return signal
 
 
 def test_a_faint_link_that_is_listed_before_its_signal_is_read_gets_one():
