@@ -196,12 +196,16 @@ class Node:
 
     def _rekey(self, now: float) -> None:
         """Bring every part up to date with the keys in use, and with who is revoked."""
-        membership = self.membership
+        membership, accepted = self.membership, self.keys.accepted
         self.keys, self._rekeyed = (membership.keys(), membership.version) if membership else (self.settings.keys, 0)
         self._group(now)
         self._discovery.review(False, now)
         self._endpoint.reconfigure(now)
         self.wires.reconfigure(self.keys, now)
+        if any(key not in self.keys.accepted for key in accepted):
+            self.overlay.key_removed()
+            for transceiver in self._transceivers:
+                transceiver.key_removed()
 
     def _group(self, now: float) -> None:
         """Give each channel its transceiver, and each radio its reader."""

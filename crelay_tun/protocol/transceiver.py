@@ -241,6 +241,11 @@ class Transceiver:
     def awaiting(self) -> bool:
         return self._relay.outbox.awaiting
 
+    def key_removed(self) -> None:
+        """Whoever held it may have forged neighbours' frames."""
+        self.neighbours.doubt_counters()
+        self.link.forget_driver()
+
     def tables(self) -> dict[str, tuple[int, int]]:
         return self._relay.tables() | self.neighbours.tables()
 

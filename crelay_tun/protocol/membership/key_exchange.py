@@ -113,7 +113,7 @@ class KeyExchange:
             self._take(News(own.realm.notice(raw), own.news.secret), now)
             own = self._roster.invitation or own
         notice = own.news.notice
-        if notice.revoked >> number & 1 and node != own.certificate.id:
+        if sender and notice.revoked >> number & 1 and node != own.certificate.id:
             self._roster.refuse_revoked(node, now)
         if serial < notice.serial:
             self._tell_until = now + TELL_SECONDS

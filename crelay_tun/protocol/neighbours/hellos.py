@@ -101,7 +101,7 @@ class Hellos:
 
     def is_replay(self, frame: Frame) -> bool:
         neighbour = self.neighbours.table.get(frame.label)
-        if neighbour is None or not neighbour.believed:  # after a restart its counter may lie behind, by chance
+        if neighbour is None or neighbour.doubted or not neighbour.believed:  # its true counter may lie behind
             return False
         return (neighbour.counter - frame.counter) % wire.COUNTER_MODULUS < 1 << 32
 

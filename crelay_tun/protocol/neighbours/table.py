@@ -38,6 +38,7 @@ class Neighbour:
     interval: float = 1.0  # between its hellos, at most
     up: bool = True
     believed: bool = True
+    doubted: bool = False  # its counter may have been forged, under a key that has since been removed
     port: int = 0  # its number for this channel
     reported_snr: float | None = None  # how it hears this node, where its link state is out of date
 
@@ -58,6 +59,7 @@ class Neighbour:
             self.meter.interrupted()
         self.meter.note(frame, size, errors, signal, mbps, now)
         self.counter, self.long_count, self.heard, self.up = frame.counter, frame.long_count, now, True
+        self.doubted = False
         return True
 
     def promised(self, interval: float, number: int | None, port: int, reported_snr: float | None) -> None:
@@ -194,6 +196,10 @@ class Neighbours:
                 elif neighbour.up:
                     links[label] = link
         return links
+
+    def doubt_counters(self) -> None:
+        for neighbour in self.table.values():
+            neighbour.doubted = True
 
     def tables(self) -> dict[str, tuple[int, int]]:
         return {

@@ -178,6 +178,11 @@ class Overlay:
         interface.tick(now)
         self._events.extend(Event(text, True) for text in interface.problems + interface.notes if text not in before)
 
+    def key_removed(self) -> None:
+        """A goodbye from a node that is still here may have been forged."""
+        for node in self._mesh.members:
+            self.goodbyes.pop(node, None)
+
     def _hear_goodbye(self, node: int) -> None:
         if member := self._mesh.members.get(node):
             self.goodbyes.pop(node, None)

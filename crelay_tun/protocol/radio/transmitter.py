@@ -58,6 +58,12 @@ class Transmitter:
         if radio.max_body != self._body.most:
             self._body = FrameLimit(radio.max_body)
 
+    def forget_driver(self) -> None:
+        """Learn afresh which rates it ignores. Neighbours' readings have said that."""
+        if self._driver.usable != self._driver.asked:
+            self._driver = DriverRates(self._driver.asked)
+            self._use_rates()
+
     def _use_rates(self) -> None:
         self.rates = self._driver.usable
         self._control, self.automatic = RateControl(self.rates), len(self.rates) > 1

@@ -5,8 +5,12 @@ from dataclasses import replace
 import pytest
 
 from crelay_tun.protocol.endpoint import packet_kinds
-from crelay_tun.protocol.format import linkstate
+from crelay_tun.protocol.format import constants, linkstate
+from crelay_tun.protocol.format.announcements import announce
+from crelay_tun.protocol.format.draft import FrameDraft
+from crelay_tun.protocol.format.frames import Writer
 from crelay_tun.protocol.membership import key_exchange, key_rotation
+from crelay_tun.protocol.neighbours.hellos import _HELLO
 from crelay_tun.protocol.overlay.broadcast import _HEADER
 from crelay_tun.protocol.phy import RATES
 from crelay_tun.protocol.routing.database import LAST_SEQUENCE
@@ -223,3 +227,41 @@ def test_a_hub_that_holds_a_notice_relays_nothing_of_the_revoked_node_from_a_wir
     assert air.nodes["h"].counters.packets_relayed == relayed
     assert air.settings["x"].id not in [wire.node for wire in air.nodes["h"].report(air.now).wires]
     assert air.reaches("t", "s")
+
+
+def test_a_forged_counter_cuts_a_link_only_until_the_key_is_removed():
+    air = Cabled("v-b", rates=dict.fromkeys("vb", "11")).ready(("v", "b"), settle=3)
+    victim, draft = air.nodes["v"]._transceivers[0], FrameDraft(1500)
+    draft.announce(announce(constants.HELLO, _HELLO.pack(air.settings["v"].id, 0, 255)), "control")
+    air.nodes["b"].receive(Writer(KEYS, victim._writer.counter + 500_000).write(victim._hellos.label, draft), air.now)
+    change_key(air, "vb")
+    assert air.nodes["b"].counters.rejected["stale"]
+    air.run(15)
+    packets = air.send("v", "b", 3)
+    air.run(5)
+    assert air.delivered["b"] == packets
+
+
+def test_rates_that_forged_readings_have_ruled_out_come_back_when_the_key_is_removed():
+    air = Cabled("v-b", rates=dict.fromkeys("vb", "11")).ready(("v", "b"), settle=3)
+    driver = air.nodes["v"]._transceivers[0].link._driver
+    for counter in range(5):
+        driver.ask(RATES["11"], counter, True)
+        driver.told(counter, 1)
+    assert air.nodes["v"].report(air.now).radios[0].stuck == "1"
+    air.nodes["v"].reconfigure(replace(air.settings["v"], keys=Keyring(NEXT)), air.now)
+    assert air.nodes["v"].report(air.now).radios[0].stuck is None
+
+
+def test_a_forged_goodbye_hides_no_loss_once_the_key_is_removed():
+    air = Cabled(bare="vb")
+    air.link("v", "b")
+    node = air.ready(("v", "b"), settle=3).nodes["b"]
+    goodbye = _HEADER.pack(air.settings["v"].id, 1, 0, packet_kinds.GOODBYE)
+    node.overlay._receive(7, packet_kinds.BROADCAST, goodbye, air.now)
+    assert node.overlay.goodbyes
+    change_key(air, "vb")
+    air.run(10)
+    del air.nodes["v"]
+    air.run(40)
+    assert [lost.stopped for lost in node.report(air.now).lost] == [False]
