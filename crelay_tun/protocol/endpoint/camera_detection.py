@@ -9,7 +9,7 @@ from typing import Final
 PAUSE: Final = 0.008  # seconds without a packet that end a burst
 LONGEST_PERIOD: Final = 0.11  # seconds between bursts: ten pictures a second, at least
 STEADY: Final = 0.35  # share by which a period may differ from the usual one; a busy host notices packets late
-FEWEST_PACKETS: Final = 3  # in a burst; a flow of fewer gains nothing from losing them together
+FEWEST_PACKETS: Final = 2  # in a burst; a flow of fewer gains nothing from losing them together
 SURE: Final = 6  # steady bursts after which a flow is a camera's
 MOST: Final = 12  # that count, so that it can stop being one
 STANDING: Final = 0.5  # seconds; a queue that empties sooner only waits for its turn, and the path can carry it all

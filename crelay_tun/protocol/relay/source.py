@@ -37,7 +37,7 @@ FIRST_WINDOW: Final = 6  # packets on a stream that replaces a failed one: a ful
 QUANTUM_SECONDS: Final = 0.4  # of air along its path, for the packets that a lone flow lets in at each turn
 LONE_QUANTUM: Final = 24  # packets, at least: over a slow link, a smaller batch spends its time on reports
 SHARED_QUANTUM: Final = 12  # the same however many streams share the air: some, such as broadcasts, take little of it
-CAMERA_SECONDS: Final = 0.015  # in place of all that, so that a picture waits for no long batch
+CAMERA_SECONDS: Final = 0.05  # for a camera: pictures queue behind more, and less cannot keep several hops busy
 LEAST_QUANTUM: Final = 6  # packets, even then
 LEAST_BATCH: Final = 0.5  # of a quantum: a trickle of smaller batches would spend the air on reports
 WINDOW: Final = 1.3  # quanta that may be under way over several hops: more only spreads a batch out along the path
@@ -166,7 +166,7 @@ class Sources:
     def _quantum(self, flow: _LinkFlow, now: float) -> int:
         """The packets that a flow may let in at each turn. All get the same air time, over their paths."""
         if not flow.lane and self._switch.has_camera(flow.key, now):
-            return max(LEAST_QUANTUM, round(CAMERA_SECONDS / flow.cost))
+            return max(LEAST_QUANTUM, round(CAMERA_SECONDS / flow.cost / (1 + flow.share.rivals)))
         alone = max(LONE_QUANTUM, QUANTUM_SECONDS / flow.cost)
         return max(SHARED_QUANTUM, min(MOST_WINDOW // 2, round(alone / (1 + flow.share.rivals))))
 
