@@ -34,12 +34,12 @@ PROBE_LEVEL: Final = 6  # so that it can be read however damaged
 MOST_UNHEARD: Final = 200  # release 0.1 takes a gap of 256 frames for short ones lost, and drops the neighbour
 LEAST_SLACK: Final = 0.0003  # seconds for which a busy host lets inputs gather
 MOST_SLACK: Final = 0.006  # the same where nobody waits on it, frame by frame
+MENDING_SLACK: Final = 0.002  # and on a lossy hop, where a packet may need three tries before its window is full
 ENDING: Final = 0.001  # seconds left of a turn, from which it is as good over
 TURN_SLACK: Final = 0.3  # of what is left of a turn: its end must be noticed soon, and it may come early
 LEAST_LULL: Final = 0.003  # seconds by which a batch may be noticed late: its first report is due after 7 ms
-MOST_LULL: Final = (
-    0.016  # seconds: a little over a gap between reports, and few enough frames for a socket's default buffer
-)
+MOST_LULL: Final = 0.016  # seconds: just over a gap between reports, and few enough frames for a socket's buffer
+MENDING_LULL: Final = 0.004  # the same on a lossy hop
 CONTROL_DELAY: Final = 1.0  # seconds for which hellos and link state wait for somebody's batch to end
 UNCOUNTED: Final = 0x8000  # frames ahead, where no neighbour's reading will be taken for one of a key message
 
@@ -167,7 +167,7 @@ class Transceiver:
             self._counters.frames_whole += 1
         self.air_time.heard(frame.label, size, mbps)
         live = self._hellos.believe(frame, size, errors, signal, mbps, now)
-        self.transmitter.heard(live, size, mbps, now)
+        self.transmitter.heard(frame, live, size, mbps, now)
         try:
             reading = self._hellos.hear(frame, live, now)
             if live:
@@ -231,7 +231,7 @@ class Transceiver:
 
     def slack(self, now: float) -> float:
         if self._relay.unhurried:
-            return MOST_SLACK
+            return MENDING_SLACK if self._relay.mending else MOST_SLACK
         turn_left = max(self.transmitter.turns.quiet_until - now, self.transmitter.turns.hold(now))
         return min(MOST_SLACK, max(LEAST_SLACK, TURN_SLACK * turn_left))
 
@@ -239,7 +239,7 @@ class Transceiver:
         left = self.transmitter.taken_until(now) - now
         if left < ENDING and self._relay.unhurried:
             return 0.0  # all frames can wait
-        return min(MOST_LULL, left + LEAST_LULL)
+        return min(MENDING_LULL if self._relay.mending else MOST_LULL, left + LEAST_LULL)
 
     @property
     def awaiting(self) -> bool:

@@ -87,7 +87,8 @@ def test_a_link_that_loses_most_frames_is_shown_as_such():
     for key, share in ("lost", lost), ("damaged", damaged):
         shown = [way["out"][key] for way in ways if way["out"][key] is not None]  # None after 2 s with no beacon
         assert len(shown) >= 12 and sum(shown) / len(shown) == pytest.approx(share, abs=0.15)
-    assert sorted(way["out"]["goodput_mbps"] for way in ways)[-2] < 1  # one reading may catch the top of a fade
+    goodputs = sorted(way["out"]["goodput_mbps"] for way in ways)
+    assert goodputs[len(goodputs) // 2] < 0.6 and goodputs[-1] < 1.5  # a reading may catch the top of a fade
 
 
 def test_a_node_that_is_heard_and_does_not_hear_is_offered_by_its_id():

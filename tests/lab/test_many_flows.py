@@ -7,6 +7,7 @@ import pytest
 
 from crelay_tun.lab.radios import FIELD
 from crelay_tun.lab.sim.crelay import Simulation
+from crelay_tun.lab.sim.generate_terrain import scattered
 from crelay_tun.lab.sim.loads import Periodic
 from crelay_tun.lab.sim.network import Conditions
 from crelay_tun.lab.sim.scenes import fleet, members, village, web
@@ -40,6 +41,42 @@ def test_messages_and_pictures_arrive_in_time(conditions, offered):
     assert figures["messages_in_time"] > 0.93
     assert not offered or figures["pictures_in_time"] > 0.8
     assert not figures["corrupt"]
+
+
+def test_messages_do_not_crowd_out_pictures_on_a_larger_farm():
+    figures = fleet(settled(scattered(2, 16)), "n1", 2)
+    assert figures["messages_in_time"] > 0.9
+    assert figures["pictures_in_time"] > 0.8
+
+
+def test_hidden_talkers_do_not_drive_an_overloaded_farm_to_its_slowest_rate():
+    net, seconds = settled(scattered(1, 16), **FIELD), {True: 0.0, False: 0.0}
+
+    def watch(aired):
+        seconds[aired.rate.mbps == 1] += aired.end - aired.start
+
+    net.medium.watchers.append(watch)
+    assert fleet(net, "n1", 2)["messages_in_time"] > 0.35
+    assert seconds[True] < seconds[False]
+
+
+def test_messages_for_a_faint_neighbour_hold_up_none_for_a_strong_one():
+    links = {ends: SignalLink(db) for pair, db in (("ab", -2), ("ac", 25)) for ends in (tuple(pair), tuple(pair[::-1]))}
+    net = settled(Topology(list("abc"), links), 10)
+    faint = [Periodic(net, "a", "b", 0.05, 88, number / 12) for number in range(12)]
+    strong = Periodic(net, "a", "c", 0.02, 200)
+    net.run(3)
+    assert all(flow.stream.arrived for flow in faint)
+    assert max(strong.delays(0.5, 0.2)) < 0.1
+
+
+def test_a_camera_keeps_several_lossy_hops_busy():
+    links = {ends: SignalLink(15) for pair in pairwise("abcde") for ends in (pair, pair[::-1])}
+    net = settled(Topology(list("abcde"), links), 15, **FIELD, coherence=0.05)
+    camera = Periodic(net, "a", "e", 0.04, 1500, burst=8)
+    net.run(5)
+    delays = camera.delays(1, 0.5)
+    assert sum(delay < 0.2 for delay in delays) > 0.9 * len(delays)
 
 
 def test_downloads_share_the_air_and_a_call_stays_quick():

@@ -19,9 +19,8 @@ class FrameDraft:
         self.level = 0  # the header and announcements get four parity bytes a codeword for each level
         self.hold = 0.0  # seconds for which the sender will go on sending
         self.uses: list[tuple[str, int]] = []  # bytes by purpose, for the air-time account
-        self.rate: Phy | None = None  # if what it carries has chosen one. Otherwise the next two decide
+        self.rate: Phy | None = None  # if what it carries has chosen one. Otherwise the stakes decide
         self.stakes: list[tuple[int, float]] = []  # labels, and the seconds that are lost if each misses it
-        self.caution = 0.0  # dB
         self.to = -1  # the label of its data's next hop, or else of the listener with most at stake
         self.counts_long = False  # whatever its size
 
@@ -43,11 +42,10 @@ class FrameDraft:
     def shorten(self, body: int) -> None:
         self.body = min(self.body, body)
 
-    def aim(self, label: int, stake: float, caution: float = 0.0) -> None:
+    def aim(self, label: int, stake: float) -> None:
         if self.to < 0 or (not self.data and all(stake > other for _, other in self.stakes)):
             self.to = label
         self.stakes.append((label, stake))
-        self.caution = max(self.caution, caution)
 
     def address(self, label: int) -> None:
         self.to = label

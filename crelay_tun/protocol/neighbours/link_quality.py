@@ -45,6 +45,7 @@ class LinkQuality:
         self._hello = -1  # the number of the latest
         self._sent = self._heard = 0.0  # frames, lately
         self._following = False
+        self.missed = 0  # short frames, just before the latest
         self._lost = 0  # long frames, just before the latest
         self._longest = self._longest_before = 0
         self._damage_at = -math.inf
@@ -91,6 +92,7 @@ class LinkQuality:
         if gap >= 256:  # the count of long frames may have wrapped
             gap, long_gap = 256, 256 if long else 0
         self._sent, self._heard, self._lost = self._sent + gap, self._heard + 1, max(0, long_gap - long)
+        self.missed = max(0, gap - long_gap - (not long))
         if not self.automatic:
             self._long_sent += long_gap
             self._short_sent += gap - long_gap

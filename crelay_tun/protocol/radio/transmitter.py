@@ -7,9 +7,11 @@ from typing import Final
 
 from crelay_tun.protocol.format.constants import LONG_FRAME
 from crelay_tun.protocol.format.draft import FrameDraft
+from crelay_tun.protocol.format.frames import Frame
 from crelay_tun.protocol.format.readings import Reading
 from crelay_tun.protocol.neighbours.table import MAX_NEIGHBOURS, Neighbours
 from crelay_tun.protocol.phy import FCS_BYTES, FRAMING, FULL_PACKET, MAC_BYTES, SEALED_PACKET, Phy
+from crelay_tun.protocol.radio.crowding import Crowding
 from crelay_tun.protocol.radio.frame_limit import FrameLimit
 from crelay_tun.protocol.radio.pacer import AWAITED, Pacer, QueuedFrame
 from crelay_tun.protocol.radio.round_trip import RoundTrip
@@ -26,10 +28,7 @@ BUSY_FRAMES: Final = 4  # full frames' time after a long frame in which another 
 IDLE_FRAMES: Final = 2  # full frames' time with no long frame, after which nobody seems to have bulk packets waiting
 BUSY_SHARE: Final = 0.85  # of the air time in use, for which the clock of free air stands still
 FIRST_DELAY: Final = 0.001  # seconds that two hosts are assumed to add to an answer, until it is measured
-GAP_SECONDS: Final = 0.045  # between a node's short frames, if such frames took all the air that long ones leave
-LEAST_FREE: Final = 0.2  # share of the air that long frames are taken to leave, at least
-MOST_GAP: Final = 0.03  # seconds: a call must cross several hops in 0.15
-LOAD_MEMORY: Final = 0.2  # seconds
+MISS_GAPS: Final = 4.0  # gaps in which missed answers count as one: on crowded air they are mostly collisions
 FRAME_PRICE: Final = 0.0002  # seconds that one more frame costs besides its own, in collisions
 LIKELY: Final = 0.3  # worth of a frame from which a further forwarder has a say in its protection
 RIDES: Final = 0.85  # chance of arriving from which something goes in a frame that is for another neighbour
@@ -42,8 +41,7 @@ class Transmitter:
         self.neighbours = neighbours
         self._driver, self._body = DriverRates(radio.rates), FrameLimit(radio.max_body)
         self._used = 0.0  # seconds of air, heard or sent
-        self._short_share = self._long_share = 0.0  # of the air, lately taken by each kind of frame
-        self._shares_at = -math.inf
+        self._crowding = Crowding()
         self._last_long = -math.inf  # when a long frame was last heard or sent
         self._meant_for = -1  # the label of the latest long frame's next hop, if that sends readings
         self._recent: deque[QueuedFrame] = deque(maxlen=AWAITED)  # not yet named by a neighbour
@@ -106,7 +104,6 @@ class Transmitter:
             if (next_hop := self.neighbours.outbound(to)) is None:
                 self._choices[to] = RateChoice(self.slowest, body, {})
             else:
-                next_hop.talking(now)
                 ahead = self._known(audience.progress)
                 labels = [label for label, _ in audience.progress if self.neighbours.outbound(label)]
                 self._choices[to] = self._control.for_data(
@@ -143,7 +140,7 @@ class Transmitter:
         listeners = self._known(draft.stakes)
         if not listeners or len(listeners) < len(draft.stakes):
             return self.slowest
-        return self._control.for_few(listeners, MAC_BYTES + FRAMING + size, draft.caution, self.pacer.starts(now))
+        return self._control.for_few(listeners, MAC_BYTES + FRAMING + size, self.pacer.starts(now))
 
     def suits(self, draft: FrameDraft, label: int, size: int, now: float) -> bool:
         """Whether so many bytes for a neighbour are better off in this frame than in one of their own."""
@@ -160,7 +157,7 @@ class Transmitter:
         """The rate of a short frame for one neighbour."""
         if (outbound := self.neighbours.outbound(label)) is None:
             return self.slowest
-        return self._control.for_few([(outbound, STAKE)], MAC_BYTES + 2 * FRAMING, 0.0, self.pacer.starts(now))
+        return self._control.for_few([(outbound, STAKE)], MAC_BYTES + 2 * FRAMING, self.pacer.starts(now))
 
     def seconds_for(self, label: int, size: int) -> float:
         """The air time of so many bytes of bulk data for a next hop, at the latest rate."""
@@ -196,7 +193,7 @@ class Transmitter:
 
     def unanswered(self, label: int, now: float) -> None:
         if outbound := self.neighbours.outbound(label):
-            outbound.unanswered(now)
+            outbound.unanswered(MISS_GAPS * self.gap(now), now)
             self._chosen_at = -math.inf
 
     def answered(self, label: int) -> None:
@@ -250,7 +247,7 @@ class Transmitter:
         size = len(frame) + FCS_BYTES
         seconds = rate.airtime(size)
         self.pacer.send(queued, frame, seconds, seconds + rate.wait, counter, now)
-        self._use(size, seconds, now)
+        self._use(size, seconds, 0.0 if draft is None else draft.hold, 0, now)
         if draft is None:
             return self._driver.ask(rate, counter, False)
         self._recent.append(queued)
@@ -264,12 +261,12 @@ class Transmitter:
                     outbound.sent(sent)
         return self._driver.ask(rate, counter, bool(draft.data))
 
-    def heard(self, live: bool, size: int, mbps: float | None, now: float) -> None:
+    def heard(self, frame: Frame, live: bool, size: int, mbps: float | None, now: float) -> None:
         """Note a frame of this mesh."""
         seconds = ((rate_heard(mbps) if mbps else None) or self.slowest).airtime(size)
         self.pacer.heard(seconds, now)
         if live:
-            self._use(size, seconds, now)
+            self._use(size, seconds, frame.hold, self.neighbours.quality(frame.label).missed, now)
 
     def taken_until(self, now: float) -> float:
         """When another node's turn should end, and this node's frames should have left."""
@@ -289,22 +286,18 @@ class Transmitter:
         )
 
     def gap(self, now: float) -> float:
-        """The seconds that this node leaves between its short frames. The more of them there are, the more collide."""
-        kept = math.exp((self._shares_at - now) / LOAD_MEMORY)
-        free = max(LEAST_FREE, 1 - kept * self._long_share)
-        return min(MOST_GAP, GAP_SECONDS * kept * self._short_share / free)
+        return self._crowding.gap(now)
 
     def free_air(self, now: float) -> float:
         """A clock that nearly stops while the air is in use: a packet that waits its turn is not lost."""
         return now - BUSY_SHARE * self._used
 
-    def _use(self, size: int, seconds: float, now: float) -> None:
+    def _use(self, size: int, seconds: float, hold: float, missed: int, now: float) -> None:
         self._used += seconds
-        turn, kept = seconds + self._wait, math.exp((self._shares_at - now) / LOAD_MEMORY)
-        self._short_share, self._long_share, self._shares_at = kept * self._short_share, kept * self._long_share, now
-        if size < LONG_FRAME:
-            self._short_share += turn / LOAD_MEMORY
-        else:
-            self._long_share += turn / LOAD_MEMORY
+        turn, long = seconds + self._wait, size >= LONG_FRAME
+        outside = 0.0 if long and hold else turn  # a long frame with no hold is a pass's, or at worst a turn's last
+        if outside or missed:
+            self._crowding.note(outside, missed, now)
+        if long:
             self._last_long = now
             self.turns.note_frame(turn)

@@ -16,6 +16,9 @@ MEMORY: Final = 1.0  # seconds for which a node or stream that was heard counts 
 MOST_TALKERS: Final = 8
 REPEATED: Final = 2  # turns that one report tells of
 MOST_STREAMS: Final = 32  # that are counted
+# A pause after a turn lets in the urgent packets of hidden nodes. It is no longer than that turn was.
+PAUSE_SECONDS: Final = 0.0004  # for each frame of urgent packets in the last MEMORY: a call brings the longest pause
+MOST_PAUSE: Final = 0.04  # seconds in which each node has had a pass; a longer one only costs goodput
 FRAME_GAIN: Final = 0.05  # of each long frame in their mean
 
 
@@ -32,6 +35,8 @@ class Turns:
         self._ends = self.ended = -math.inf  # this node's turn, as it has said; and its last one
         self._waits_since = math.inf  # for others' turns
         self._rival_since = math.inf  # when another talker was first heard in this turn
+        self._began = self._pause_ends = -math.inf  # its latest turn, and the pause after it
+        self._urgent, self._urgent_at = 0.0, -math.inf  # frames of urgent packets, lately heard or sent
         self._backoff = 0.0
         self._insists = False  # in this turn, it makes way for nobody
         self._yielded = False  # its last turn was cut short, and the same rival would win again
@@ -53,7 +58,9 @@ class Turns:
     @property
     def free_at(self) -> float:
         """When this node may next send anything that can wait."""
-        return -math.inf if self.taken else min(self.quiet_until, self._waits_since + MOST_DEFERRAL * self.lone_turn)
+        if self.taken:
+            return -math.inf
+        return max(self._pause_ends, min(self.quiet_until, self._waits_since + MOST_DEFERRAL * self.lone_turn))
 
     @property
     def next_turn(self) -> float:
@@ -104,7 +111,7 @@ class Turns:
 
     def begin(self, now: float) -> None:
         self._forget(now)
-        self.taken, self.limit = True, now + self.longest
+        self.taken, self._began, self.limit = True, now, now + self.longest
         self._insists, self._yielded = self._yielded or now < self.quiet_until, False
         self._talkers.clear()
         self._ends, self._waits_since, self._rival_since = self.limit, math.inf, math.inf
@@ -122,7 +129,18 @@ class Turns:
         return max(0.0, self._ends - now) if self.taken else 0.0
 
     def end(self, now: float) -> None:
+        if self.taken and self.is_shared(now):
+            self._pause_ends = now + min(min(MOST_PAUSE, now - self._began), PAUSE_SECONDS * self._urgent_lately(now))
+        if not self.taken and self._waits_since < now:  # one frame was its turn, so it has had what it waited for
+            self._waits_since = now
         self.taken, self.number, self.ended = False, self.number + 1, now
+
+    def note_urgent(self, now: float) -> None:
+        if now > self._urgent_at:
+            self._urgent, self._urgent_at = self._urgent_lately(now) + 1, now
+
+    def _urgent_lately(self, now: float) -> float:
+        return self._urgent * math.exp((self._urgent_at - now) / MEMORY)
 
     def note_stream(self, stream: bytes, now: float) -> None:
         if stream in self._streams or len(self._streams) < MOST_STREAMS:

@@ -41,11 +41,11 @@ class RateChoice:
 
 
 class _Listener:
-    def __init__(self, outbound: OutboundSignal, weight: float, least_db: float, caution: float, when: float) -> None:
+    def __init__(self, outbound: OutboundSignal, weight: float, least_db: float, when: float) -> None:
         forecast = outbound.forecast(when)
         self.delivery, self.weight = outbound.delivery, weight
         self.db, self.spread = (
-            max(least_db, self.delivery.signal(forecast) + forecast.margin - caution),
+            max(least_db, self.delivery.signal(forecast) + forecast.margin),
             forecast.spread,
         )
         self.presence = outbound.presence if least_db == -math.inf else 1.0
@@ -76,7 +76,7 @@ class RateControl:
     ) -> RateChoice:
         """The rate that moves packets furthest for its air time. `ahead` has each forwarder's progress."""
         listeners = [
-            _Listener(outbound, progress, self._floor if outbound is next_hop else -math.inf, 0.0, when)
+            _Listener(outbound, progress, self._floor if outbound is next_hop else -math.inf, when)
             for outbound, progress in ahead
         ]
         furthest, hazard = max([progress for _, progress in ahead]), next_hop.delivery.hazard.value
@@ -98,9 +98,9 @@ class RateControl:
                 best, most = RateChoice(rate, size, dict(zip(labels, worths, strict=True))), gain * speed
         return best
 
-    def for_few(self, stakes: list[tuple[OutboundSignal, float]], size: int, caution: float, when: float) -> Phy:
-        """The rate of least cost for a frame whose loss costs each listener so many seconds. `caution` is in dB."""
-        listeners = [_Listener(outbound, stake, self._floor, caution, when) for outbound, stake in stakes]
+    def for_few(self, stakes: list[tuple[OutboundSignal, float]], size: int, when: float) -> Phy:
+        """The rate of least cost for a frame whose loss costs each listener so many seconds."""
+        listeners = [_Listener(outbound, stake, self._floor, when) for outbound, stake in stakes]
         best, least = self.slowest, math.inf
         if any(listener.db <= self._floor and listener.weight >= STAKE for listener in listeners):
             return best
@@ -120,7 +120,7 @@ class RateControl:
 
     def chance(self, outbound: OutboundSignal, rate: Phy, when: float) -> float:
         """That a few bytes arrive at this rate, collisions aside."""
-        return _Listener(outbound, 0.0, self._floor, 0.0, when).worth(self._short, self._indices[rate.name], rate)
+        return _Listener(outbound, 0.0, self._floor, when).worth(self._short, self._indices[rate.name], rate)
 
     def sent(self, rate: Phy, long: bool, counter: int, seconds: float) -> SentFrame:
         return SentFrame(counter, self._long if long else self._short, self._indices[rate.name], rate, seconds)

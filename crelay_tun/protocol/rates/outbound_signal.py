@@ -9,19 +9,16 @@ from collections import deque
 from typing import Final
 
 from crelay_tun.protocol.format.readings import FATES, LOST, WHOLE, Reading
-from crelay_tun.protocol.neighbours.inbound_signal import COHERENCE, JITTER, InboundSignal, faded
+from crelay_tun.protocol.neighbours.inbound_signal import JITTER, InboundSignal, faded
 from crelay_tun.protocol.phy import Phy
 from crelay_tun.protocol.rates.curves import EfficiencyTable
 from crelay_tun.protocol.rates.delivery import Delivery, Forecast
 from crelay_tun.protocol.rates.protection import Damage
 
 REPORT_PERIOD: Final = 0.014  # seconds between a next hop's reports in mid-batch; a fade moves about 1 dB in that time
-LATE: Final = 1.7  # of those, after which one is missed
 STRONG_DB: Final = 26.0  # from which no fade slows a batch before it is over, so that there are none
-SILENCE_DB: Final = 1.5  # taken off for each missed answer that collisions do not explain
-MOST_SILENCE_DB: Final = 12.0
 UNLIKELY: Final = 0.02  # chance below which a run of missed answers is not put down to collisions
-DEAF_AFTER: Final = 4  # further misses, after which a neighbour that is heard well is taken not to hear this node
+DEAF_AFTER: Final = 4  # further misses, after which a neighbour is taken not to hear this node
 DEAF_DB: Final = 3.0  # for each miss from then on
 MOST_DEAF_DB: Final = 36.0
 ABSENT: Final = 0.5  # what is left of a further forwarder's worth for each batch on which it does not report
@@ -46,10 +43,8 @@ class OutboundSignal:
         self._inbound = inbound
         self._skew = inbound.offset - CAUTION_DB  # from this driver's dBm to that neighbour's dB
         self._told, self._told_at, self._tellings = 0.0, -math.inf, 0
-        self._missed, self._silent_at = 0, -math.inf
-        self._unanswered = 0  # questions since its last answer
+        self._unanswered, self._silent_at = 0, -math.inf  # questions since its last answer, and when the latest failed
         self._presence, self._left_out_at = 1.0, -math.inf
-        self._talked_at = self._report_due = -math.inf
         self._forecast, self._forecast_at, self._forecast_from = Forecast(0.0, 0.0, 0.0), -math.inf, 0.0
         self._sent: deque[tuple[SentFrame, Forecast]] = deque(maxlen=2 * FATES)
         self._tells_fates = False
@@ -70,42 +65,24 @@ class OutboundSignal:
             # The older of the two knows little that the newer does not, so it counts for less than its variance says.
             weight = variance * variance / (variance * variance + doubt * doubt)
             db, variance = db + weight * (heard - db), min(variance, doubt)
-        caution = self._caution(when) if self._unanswered or self.missed_since_heard else 0.0
-        self._forecast = Forecast(mean, db - mean, math.sqrt(variance + JITTER), -caution or self.delivery.probe())
+        deafness = self._deafness() if self._unanswered else 0.0
+        self._forecast = Forecast(mean, db - mean, math.sqrt(variance + JITTER), -deafness or self.delivery.probe())
         self._forecast_at, self._forecast_from = when, inbound.at
         return self._forecast
 
-    def _caution(self, when: float) -> float:
-        """The dB that silence takes off. The more frames are lost at any rate, the less it shows."""
+    def _deafness(self) -> float:
+        """The dB that missed answers take off. The more frames are lost at any rate, the less they show."""
         excused = math.log(UNLIKELY) / math.log(max(UNLIKELY, self.delivery.loss.value)) - 1
-        silence = min(MOST_SILENCE_DB, SILENCE_DB * max(0.0, self.missed_since_heard - excused))
-        deafness = min(MOST_DEAF_DB, DEAF_DB * max(0.0, self._unanswered - excused - DEAF_AFTER))
-        return max(silence * math.exp(min(0.0, self._silent_at - when) / COHERENCE), deafness)
+        return min(MOST_DEAF_DB, DEAF_DB * max(0.0, self._unanswered - excused - DEAF_AFTER))
 
-    def talking(self, now: float) -> None:
-        """This node is sending it a batch. If the reports stop, a fade may be the cause."""
-        if now - self._talked_at > REPORT_PERIOD:
-            self._report_due = now + LATE * REPORT_PERIOD
-        self._talked_at, self._report_due = now, max(self._report_due, self._inbound.at + LATE * REPORT_PERIOD)
-        if now > self._report_due and now - self._told_at < TOLD_FOR and self._told < STRONG_DB - 2:
-            self._miss(now)
-            self._report_due = now + REPORT_PERIOD
-
-    def unanswered(self, now: float) -> None:
-        if now > self._silent_at:  # one frame may ask about several streams
-            self._unanswered += 1
-            self._miss(now)
+    def unanswered(self, spacing: float, now: float) -> None:
+        """Misses within `spacing` seconds count as one. So do those of one frame that asks about several streams."""
+        if now > self._silent_at + spacing:
+            self._unanswered, self._silent_at, self._forecast_at = self._unanswered + 1, now, -math.inf
 
     def answered(self) -> None:
         if self._unanswered:
             self._unanswered, self._forecast_at = 0, -math.inf
-
-    def _miss(self, now: float) -> None:
-        self._missed, self._silent_at, self._forecast_at = self.missed_since_heard + 1, now, -math.inf
-
-    @property
-    def missed_since_heard(self) -> int:
-        return self._missed if self._inbound.at < self._silent_at else 0
 
     def left_out(self, now: float) -> None:
         """A batch that it might have overheard has ended. Its report, if one comes, undoes this."""

@@ -1,5 +1,6 @@
 """The sections of one frame, as they are put together: reports, polls and segments, for any number of streams."""
 
+import math
 from typing import Final
 
 from crelay_tun.coding.blocks import cut
@@ -30,6 +31,7 @@ class _Section:
 class Composer:
     def __init__(self, draft: FrameDraft, frame: QueuedFrame, now: float) -> None:
         self.draft, self.frame = draft, frame
+        self._enough = math.inf
         self._now = now
         self._sections: dict[Stream, _Section] = {}
         self._readings = b""
@@ -42,6 +44,10 @@ class Composer:
     def room(self, announced: int = 0) -> int:
         announced += self._announced
         return -1 if announced > MOST_ANNOUNCED else self.draft.room(announced) - self._carried
+
+    def limit(self, size: float) -> None:
+        """Begin no further packet once the frame has so many bytes of segments."""
+        self._enough = size
 
     def report(self, stream: Stream, open_: bool, statuses: bool = True) -> bool:
         """`open_` says that the batch reported on is not over. Returns False if there is no room."""
@@ -74,7 +80,7 @@ class Composer:
         store, route, before = stream.store, stream.route, self._carried
         path, listeners = stream.path(self._now), route.listeners(chances)
         kept = len(path) + (0 if stream in self._sections else stream.opening_bytes)
-        while store.ready:
+        while store.ready and self._carried < self._enough:
             held = store.held[store.ready[0]]
             size, statuses = len(held.data), None if held.row else store.repairable(held, route.next_hop)
             blocks, rows = shape(size)

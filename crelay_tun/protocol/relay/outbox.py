@@ -22,8 +22,6 @@ from crelay_tun.protocol.relay.stream import Stream
 from crelay_tun.protocol.relay.trees import Trees
 from crelay_tun.protocol.view import BULK
 
-# A pause between turns lets in the urgent packets of hidden nodes. A longer one costs more goodput than it saves calls.
-TURN_GAPS: Final = 0.8  # times the gap between short frames, on shared air
 CLAIM_FROM: Final = 2.0  # full frames' time: a shorter turn loses less to collisions than a claim costs
 
 
@@ -78,7 +76,7 @@ class Outbox:
 
     def _fill_short(self, owed: Owed | None, composer: Composer, now: float) -> None:
         goes_next = owed is not None and any(stream.has_onward and not stream.lane for stream in owed.streams)
-        self._short_frames.fill(owed, self._short + self._early, composer, now)
+        self._short_frames.fill(owed, self._short, self._early, composer, now)
         if goes_next and not self._radio.turns.taken:  # its report claims the air, before the talker goes on
             self._survey(now, False)
             if self._queues:
@@ -88,7 +86,7 @@ class Outbox:
         for owed in self._reports.owed.values():
             due = owed.due
             if owed.urgent_by < due:
-                due = min(due, max(owed.urgent_by, self._short_frames.next_at(now)))
+                due = min(due, max(owed.urgent_by, self._short_frames.next_at(owed.label, now)))
             if due <= now:
                 return owed
             self.due = min(self.due, due)
@@ -117,11 +115,9 @@ class Outbox:
     def _place(self, stream: Stream, fresh: int, backs_off: bool, now: float) -> float:
         """Put a stream in the list for what it may send. Returns when it may begin a turn, if it needs one."""
         store, sender, radio = stream.store, stream.sender, self._radio
-        when = again_at = self._short_frames.again_at(now) if stream.lane else self._free_at(now)
-        if stream.lane and not (store.ready and store.held[store.ready[0]].tries):
-            when = self._short_frames.next_at(now)
+        when = self._short_frames.next_at(stream.route.next_label, now) if stream.lane else radio.turns.free_at
         if sender.waiting:
-            expires = max(again_at, sender.expires)
+            expires = max(when, sender.expires)
             if expires > now:
                 self.due = min(self.due, expires)
                 self.awaiting = self.awaiting or not (store.ready or fresh or stream.lane)
@@ -155,13 +151,6 @@ class Outbox:
             self._queues.setdefault(stream.route.next_label, []).append(stream)
             return turn_at
         return math.inf
-
-    def _free_at(self, now: float) -> float:
-        """When the bulk lane may next send a short frame, or begin a turn."""
-        turns = self._radio.turns
-        if turns.taken or not turns.is_shared(now):
-            return turns.free_at
-        return max(turns.free_at, turns.ended + TURN_GAPS * self._radio.gap(now))
 
     def _turn_at(self, stream: Stream, free_at: float, backs_off: bool, now: float) -> float:
         turns, last = self._radio.turns, self._batches.last

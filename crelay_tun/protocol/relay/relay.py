@@ -54,6 +54,8 @@ class Relay:
         self._reports = Reports(hellos.neighbours, radio)
         self._junction = Junction(radio.index, self._mesh, switch, self._reports)
         self.unhurried = False  # whether no stream in use waits on this host, batch by batch
+        self.mending = False  # whether, besides, packets have lately been missing most of the time
+        self._holes = 0  # sections since the last tick that found an earlier packet missing, less those that did not
         self._tuning, self._entropy, self._quota = settings.tuning, entropy, Quota()
         self._certified = settings.invitation is not None
         self._receiver = Receiver(settings, counters, self._arrive)
@@ -78,7 +80,9 @@ class Relay:
         """`counter` is that of the latest frame from this node that the sender has heard, if it says so; else -1."""
         pieces: list[tuple[Stream, Section]] = []
         for section in read_sections(frame.announcements, len(frame.data)):
-            if live and frame.size >= LONG_FRAME and section.packets and not section.lane:
+            if live and section.packets and section.lane:
+                self._radio.turns.note_urgent(now)
+            elif live and section.packets and frame.size >= LONG_FRAME:
                 self._radio.turns.note_stream(section.stream, now)
             if section.asked >= 0:
                 if tree := self._trees.hear(section, frame.hold if live else 0.0, live, counter, now):
@@ -109,6 +113,7 @@ class Relay:
         reports, holders, sender = self._reports, stream.holders, section.position
         arrived = holders.arrived
         stream.hear(section, counter, live, now)
+        self._holes += 1 if holders.have[-1] else -1
         if sender > stream.me:
             if holders.arrived > arrived:
                 reports.after_arrivals(stream, now + hold)
@@ -153,6 +158,7 @@ class Relay:
                 moving = True
             if idle < 2 * TICK and not stream.lane:
                 self.unhurried &= route.last - route.first == 1
+        self.mending, self._holes = self.unhurried and self._holes > 0, 0
         self._stored = self._count_stored()
         self._tick_at = now + (TICK if moving else IDLE_TICK) if self.streams or self._sources.flows else math.inf
 

@@ -41,7 +41,6 @@ class Owed:
         self.frame = QueuedFrame(-math.inf)  # of the last report; no periodic one is queued behind it
         self.packets = 0  # heard since the last report
         self.repeats = 0  # further copies of the report, over a weak link
-        self.polls = 0  # or repeated packets, in a row: so many reports have gone unheard
         self.corrected = False  # whether it has been told at once that it sends packets that have come further
 
     @property
@@ -77,7 +76,6 @@ class Reports:
         if stream.lane and not is_next and not (new and useful):
             return
         owed = self._owe(stream, talker, True)
-        owed.polls = stream.count_poll(bool(section.path) or not new) if is_next and not section.open else 0
         wait = 0.0
         if further := 0 if stream.ends_here else len(route.beyond[talker]):
             wait = further * self._radio.round_trip(route.next_label, stream.lane).smoothed
@@ -117,7 +115,7 @@ class Reports:
         self._after_poll(self._owe(stream, asker, True), stream, stream.route.hear[stream.me][asker], now)
 
     def _after_poll(self, owed: Owed, stream: Stream, heard: float, now: float) -> None:
-        owed.stakes[owed.label], owed.by, owed.polls = STAKE, now, stream.count_poll(True)
+        owed.stakes[owed.label], owed.by = STAKE, now
         owed.batch_ends, owed.repeats = min(owed.batch_ends, now), _repeats(heard)
         for record in stream.store.records.values():
             record.announce(False)
@@ -158,7 +156,6 @@ class Reports:
     ) -> None:
         """The same for a multicast tree, whose sections say who reports. `leads` if the rate is for this node."""
         owed = self._owe_tree(stream, label, True)
-        owed.polls = stream.count_poll(known) if leads and not section.open else 0
         if stream.lane:
             owed.urgent_by = min(owed.urgent_by, now + wait)
         else:
@@ -174,10 +171,14 @@ class Reports:
     def also_tell(self, label: int, other: int, stake: float) -> None:
         self.owed[label].stakes.setdefault(other, stake)
 
-    def _owe_tree(self, stream: Stream, label: int, waits: bool) -> Owed:
+    def _to(self, label: int) -> Owed:
         owed = self.owed.get(label)
         if owed is None:
             owed = self.owed[label] = Owed(label)
+        return owed
+
+    def _owe_tree(self, stream: Stream, label: int, waits: bool) -> Owed:
+        owed = self._to(label)
         owed.streams[stream], owed.stakes[label] = waits or owed.streams.get(stream, False), STAKE
         return owed
 
@@ -220,9 +221,7 @@ class Reports:
     def _owe(self, stream: Stream, position: int, waits: bool) -> Owed:
         """Those between the talker and this node that count on this node must hear the report too."""
         route, label = stream.route, stream.labels[position]
-        owed = self.owed.get(label)
-        if owed is None:
-            owed = self.owed[label] = Owed(label)
+        owed = self._to(label)
         if stream not in owed.streams or (waits and not owed.streams[stream]):
             owed.streams[stream] = waits
             counts = not waits or route.next[position] == stream.me

@@ -14,6 +14,7 @@ from crelay_tun.protocol.radio.pacer import QueuedFrame
 from crelay_tun.protocol.radio.transmitter import Transmitter
 from crelay_tun.protocol.relay.route import Route
 from crelay_tun.protocol.relay.store import Held, Store
+from crelay_tun.protocol.view import BULK
 
 POLLS: Final = 5  # times the polls that an answer should take, before sending anyway: the paper's S1 timeout
 WAIT_GROWTH: Final = 1.5  # for each miss beyond those to be expected
@@ -27,7 +28,7 @@ UNSEEN: Final = (
 )
 MOST_UNSEEN: Final = 4  # misses that count
 PATIENT: Final = 2.0  # times the polls that an answer should take, after which the wait grows
-MOST_EXCESS: Final = 30.0  # misses beyond those to be expected; each adds the question's air time to the wait
+MOST_EXCESS: Final = 30.0  # misses after nobody seems to listen; each adds the question's air time to the wait
 POLL_FRAMES: Final = 6  # full frames' time that polls may take, besides twice that of the packets that they are about
 TIMED: Final = 8  # questions whose answers can still be timed
 
@@ -37,6 +38,7 @@ class Sender:
         self.polls = False  # whether a poll is to be sent
         self.misses = 0  # questions since the next hop last answered one. A batch's last frame is a question too
         self.listeners = 0  # mask of the positions that are likely to have heard the packets in state S1
+        self.asked_at = 0.0  # when the latest question was handed to the driver
         self.heard = False  # whether the next hop has ever reported, and so knows the path
         self._route, self._store, self._radio = route, store, radio
         self._sent: deque[tuple[QueuedFrame, Held]] = deque()  # not yet reported on, in the order of sending
@@ -54,9 +56,24 @@ class Sender:
         question = self._question
         if question is None or question.pending:
             return math.inf
+        if not self._route.lane:
+            return question.end + self._wait
+        if question.end < self._passed_over():
+            return question.end
         # Urgent packets wait for no turn, so only this limits their share of slow air while nobody answers.
-        excess = min(MOST_EXCESS, max(0.0, self.misses - self._route.tries)) if self._route.lane else 0.0
+        excess = min(MOST_EXCESS, max(0.0, self.misses - POLLS * self._route.tries))
         return question.end + self._wait + excess * question.seconds
+
+    def _passed_over(self) -> float:
+        """The next hop's latest frame would have reported on the urgent packets sent before this time, had it got them.
+
+        That it has sent also shows that hidden talkers have paused. Only the bulk lane's answers come with no wait.
+        """
+        radio, label = self._radio, self._route.next_label
+        neighbour = radio.neighbours.table.get(label)
+        if neighbour is None or not radio.pacer.echoes:  # with no echo, the packets may still be in the driver
+            return -math.inf
+        return neighbour.heard - radio.round_trip(label, BULK).timeout
 
     @property
     def waiting(self) -> bool:
@@ -99,7 +116,7 @@ class Sender:
         if not radio.pacer.echoes:  # the question may still be in the driver
             wait += radio.turns.frame * (UNSEEN + radio.turns.streams - 1) * min(MOST_UNSEEN, self.misses)
         self._question, self._wait, self.polls = frame, wait + later, False
-        self._awaited, self._answered = awaited, False
+        self._awaited, self._answered, self.asked_at = awaited, False, now
         self._questions.append(frame)
         self.misses += 1
 
@@ -180,7 +197,8 @@ class Sender:
 
     def release_overdue(self, now: float) -> None:
         """Each new packet puts `expires` off, so a steady flow would never resend to a next hop that hears nothing."""
-        sent, since = self._sent, now - self._radio.round_trip(self._route.next_label, self._route.lane).timeout
+        timeout = self._radio.round_trip(self._route.next_label, self._route.lane).timeout
+        sent, since = self._sent, max(now - timeout, self._passed_over())
         while sent and _is_known(sent[0][0], -1, since):
             self._store.release(sent.popleft()[1])
 

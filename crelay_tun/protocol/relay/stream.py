@@ -40,7 +40,7 @@ class Stream:
         self.sender = Sender(route, self.store, radio)
         self.overheard: list[Held] = []  # in state S1, since those ahead may have heard them from upstream too
         self.told = self.told_base = 0  # the arrivals that `previous` knows of, and the oldest packet that it does not
-        self._path_sent, self._polls = -math.inf, 0
+        self._path_sent = -math.inf
         self._acks, self._acked = b"", (0, 0)  # the latest taken in; their base and arrivals
 
     @property
@@ -113,11 +113,6 @@ class Stream:
         """A packet has gone on by another link, which to this stream is arriving."""
         self.active = now
         self.store.mark(sequence, len(self.labels) - 1)
-
-    def count_poll(self, polled: bool) -> int:
-        """Upstream has asked about packets that were reported on, or with False has sent new ones. Returns the run."""
-        self._polls = self._polls + 1 if polled else 0
-        return self._polls
 
     def begin_batch(self) -> None:
         self.round = (self.round + 1) % ROUNDS

@@ -48,6 +48,25 @@ def test_an_endless_talker_holds_nobody_back_for_ever():
     assert turns.free_at == pytest.approx(rules.MOST_DEFERRAL * turns.longest)
 
 
+def test_one_frame_beside_an_endless_talker_starts_the_wait_afresh():
+    turns = Turns(FRAME, random.Random(1))
+    for number in range(100):
+        turns.hear(1, 1.0, True, True, number / 100)
+    turns.end(1.0)
+    assert turns.free_at == pytest.approx(1.0 + rules.MOST_DEFERRAL * turns.longest)
+
+
+@pytest.mark.parametrize(("urgent", "lasted", "pause"), [(0, 0.09, 0), (200, 0.09, 0.04), (200, 0.01, 0.01)])
+def test_a_pause_follows_a_turn_only_beside_urgent_packets(urgent, lasted, pause):
+    turns = Turns(FRAME, random.Random(1))
+    turns.hear(2, 0.01, False, True, 0.5)
+    for number in range(urgent):
+        turns.note_urgent(number / urgent)
+    turns.begin(1.0)
+    turns.end(1.0 + lasted)
+    assert turns.free_at == pytest.approx(1.0 + lasted + pause)
+
+
 def test_only_turns_that_were_heard_directly_are_repeated():
     turns = Turns(FRAME, random.Random(1))
     turns.hear(1, 0.05, False, True, 0.0)
