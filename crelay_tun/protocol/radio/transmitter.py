@@ -295,7 +295,8 @@ class Transmitter:
     def _use(self, size: int, seconds: float, hold: float, missed: int, now: float) -> None:
         self._used += seconds
         turn, long = seconds + self._wait, size >= LONG_FRAME
-        outside = 0.0 if long and hold else turn  # a long frame with no hold is a pass's, or at worst a turn's last
+        # Only frames outside turns crowd the air; and a full one would be no shorter for waiting.
+        outside = 0.0 if (long and hold) or size >= FULL_PACKET else turn
         if outside or missed:
             self._crowding.note(outside, missed, now)
         if long:

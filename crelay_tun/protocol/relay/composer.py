@@ -41,6 +41,10 @@ class Composer:
     def empty(self) -> bool:
         return not self._sections
 
+    @property
+    def at_limit(self) -> bool:
+        return self._carried >= self._enough
+
     def room(self, announced: int = 0) -> int:
         announced += self._announced
         return -1 if announced > MOST_ANNOUNCED else self.draft.room(announced) - self._carried

@@ -1,7 +1,7 @@
 """Reports, polls and small amounts of packets, at a rate that is sure to arrive. One frame serves many streams.
 
-The urgent lane goes in passes, with a gap between them. A pass has at most one frame for each neighbour, the slowest
-first, and mostly that one frame serves them all.
+The urgent lane goes in passes, with a gap between them. A pass serves each neighbour once, the slowest first, and
+mostly one frame serves them all.
 """
 
 import math
@@ -61,7 +61,8 @@ class ShortFrames:
         if lead is not None and (owed is None or radio.suits(draft, to, size_of(led), now)):
             self._add(lead, to, composer, now)
             self._add_streams(led, 0, composer, now)
-            self._unserved.discard(label)
+            if composer.at_limit or not size_of(led):  # what only lacked room goes in the next frame
+                self._unserved.discard(label)
         self.add_riders(streams, composer, now)
         if owed is not None and not any(each.store.ready and each.route.next_label == owed.label for each in due):
             self._unserved.discard(owed.label)
