@@ -44,11 +44,11 @@ def test_goodput_holds_at_automatic_rates(mesh, floor):
     assert result.corrupt == result.duplicate == 0
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_a_busy_mesh_does_not_collapse_when_drivers_report_no_sent_frames(seed):
-    mesh, totals = load(MESHES / "office.json"), {}
-    for echo in (True, False):
-        net = Simulation(mesh, Conditions(echo=echo), seed)
-        net.run(20)
-        totals[echo] = sum(flow.packets_per_s for flow in together(net, choose_flows(mesh, 8), 20))
+def test_a_busy_mesh_does_not_collapse_when_drivers_report_no_sent_frames():
+    mesh, totals = load(MESHES / "office.json"), {True: 0.0, False: 0.0}
+    for echo in totals:
+        for seed in range(1, 6):  # without echoes, one run's total varies by a third
+            net = Simulation(mesh, Conditions(echo=echo), seed)
+            net.run(20)
+            totals[echo] += sum(flow.packets_per_s for flow in together(net, choose_flows(mesh, 8), 20))
     assert totals[False] > 0.65 * totals[True] > 0

@@ -16,7 +16,8 @@ MEMORY: Final = 1.0  # seconds for which a node or stream that was heard counts 
 MOST_TALKERS: Final = 8
 REPEATED: Final = 2  # turns that one report tells of
 MOST_STREAMS: Final = 32  # that are counted
-# A pause after a turn lets in the urgent packets of hidden nodes. It is no longer than that turn was.
+# On shared air a turn is followed by a pause, no longer than itself. One frame's time lets link state go first.
+# A longer one lets in the urgent packets of hidden nodes.
 PAUSE_SECONDS: Final = 0.0004  # for each frame of urgent packets in the last MEMORY: a call brings the longest pause
 MOST_PAUSE: Final = 0.04  # seconds in which each node has had a pass; a longer one only costs goodput
 FRAME_GAIN: Final = 0.05  # of each long frame in their mean
@@ -130,7 +131,8 @@ class Turns:
 
     def end(self, now: float) -> None:
         if self.taken and self.is_shared(now):
-            self._pause_ends = now + min(min(MOST_PAUSE, now - self._began), PAUSE_SECONDS * self._urgent_lately(now))
+            wanted = max(self.frame, min(MOST_PAUSE, PAUSE_SECONDS * self._urgent_lately(now)))
+            self._pause_ends = now + min(wanted, now - self._began)
         if not self.taken and self._waits_since < now:  # one frame was its turn, so it has had what it waited for
             self._waits_since = now
         self.taken, self.number, self.ended = False, self.number + 1, now

@@ -56,8 +56,8 @@ def test_one_frame_beside_an_endless_talker_starts_the_wait_afresh():
     assert turns.free_at == pytest.approx(1.0 + rules.MOST_DEFERRAL * turns.longest)
 
 
-@pytest.mark.parametrize(("urgent", "lasted", "pause"), [(0, 0.09, 0), (200, 0.09, 0.04), (200, 0.01, 0.01)])
-def test_a_pause_follows_a_turn_only_beside_urgent_packets(urgent, lasted, pause):
+@pytest.mark.parametrize(("urgent", "lasted", "pause"), [(0, 0.09, FRAME), (200, 0.09, 0.04), (200, 0.01, 0.01)])
+def test_the_pause_after_a_turn_is_long_only_beside_urgent_packets(urgent, lasted, pause):
     turns = Turns(FRAME, random.Random(1))
     turns.hear(2, 0.01, False, True, 0.5)
     for number in range(urgent):
