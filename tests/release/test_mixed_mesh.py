@@ -55,7 +55,9 @@ def test_every_json_key_is_still_there(fixed, release):
         theirs = [word.format(far="n4") for word in ASKED[command]]
         ours = [word.format(far="n1") for word in ASKED[command]]
         was = printed_keys(release, fixed["n1"], command, *theirs)
-        assert not lost_keys(was, partial(printed_keys, PRESENT, fixed["n4"], command, *ours)), command
+        lost = lost_keys(was, partial(printed_keys, PRESENT, fixed["n4"], command, *ours))
+        # A neighbour's link state may lack a signal for minutes, so another node is asked too.
+        assert not (lost and lost - printed_keys(PRESENT, fixed["n2"], command, *ours)), command
 
 
 @pytest.mark.heavy
